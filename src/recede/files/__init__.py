@@ -1,0 +1,1 @@
+"""What the stored formats share: versions, archives, and writing that loses nothing."""
