@@ -70,7 +70,9 @@ def scales(weights=(2.0, 3.0, 0.5)):
 
 @pytest.mark.parametrize(("criterion", "best"), [("A", 3 / 400), ("D", -3 * np.log(400)), ("E", -400)])
 def test_four_weighings_of_three_objects_follow_a_hadamard_matrix(criterion, best):
-    design = rc.design_experiment(scales(), 1, 4, {"y": 0.1}, "w", criterion, relative="none", starts=6)
+    design = rc.design_experiment(
+        scales(), 1, 4, {"y": 0.1}, "w", criterion=criterion, relative="none", starts=6
+    )
     assert design.value == pytest.approx(best, rel=1e-5)
     assert design.fisher == pytest.approx(400 * np.eye(3), abs=0.01)
     assert abs(design.u["pan"]) == pytest.approx(np.ones((4, 3)), abs=1e-5)
@@ -194,7 +196,7 @@ def test_an_input_without_bounds_is_blamed_for_a_design_without_end():
     m = rc.Model(discrete=True)
     m.next(m.state("x", 0.0), m.parameter("gain", 1.0) * m.input("valve", 1.0))
     with pytest.raises(rc.SolveError, match="give valve bounds"):
-        rc.design_experiment(m, 1, 2, {"x": 0.1}, ["gain"], "E", starts=1)
+        rc.design_experiment(m, 1, 2, {"x": 0.1}, ["gain"], criterion="E", starts=1)
 
 
 def test_limits_that_no_input_keeps_are_named():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import recede as rc
+from recede.control.access import regulator_of
 from recede.learning.worth import cost_sensitivities
 
 BOX, ERROR = {"a": (0.5, 0.9), "b": (0.5, 1.5)}, 0.02
@@ -156,7 +157,7 @@ def test_vector_parameters_and_sensors_of_a_continuous_model():
     m.ode(x, [m.input("u", 0.0, bounds=(0, 2)) - k[0] * x[0], x[0] - k[1] * x[1]])
     scenarios = rc.Scenarios.from_box({"k": ([0.5, 0.2], [1.5, 0.8])}, corners=True)
     mpc = rc.MPC(m, 0.5, [0.5, 0.5, 1, 2], rc.Track("x[1]", 3), rc.Limit("x", upper=2), scenarios=scenarios)
-    controller = rc.LearningMPC(mpc, {"x": [0.01, 0.02]}, 3, "cost-scaled", starts=1)
+    controller = rc.LearningMPC(mpc, {"x": [0.01, 0.02]}, 3, criterion="cost-scaled", starts=1)
     run = rc.simulate(controller, 5, plant=m.replace(k=[1.2, 0.3]), noise={"x": rc.Bounded(0.01)}, seed=0)
     assert list(run.moves["phase"][2:4]) == ["probe", "control"]
     for name, truth in (("k[0]", 1.2), ("k[1]", 0.3)):
@@ -185,7 +186,9 @@ def test_the_cost_sensitivities_are_central_differences(unique, monkeypatch):
     expected, (mpc, _) = [(wider(name, 1e-3) - wider(name, -1e-3)) / 2e-3 for name in BOX], solved(BOX)
     if unique:  # the multipliers must do, with no further solve
         monkeypatch.delattr(rc.MPC, "step")
-    found = cost_sensitivities(mpc, np.array([0.5]), mpc._system.u.value, np.arange(2), True)
+    found = cost_sensitivities(
+        regulator := regulator_of(mpc), np.array([0.5]), regulator.system.u.value, np.arange(2), True
+    )
     assert found == pytest.approx(expected, rel=1e-3)
 
 

@@ -78,7 +78,9 @@ def test_random_linear_targets_solve_the_linear_program(seed):
     m.next(x, x + (a @ x + b @ u) / 10) if m.discrete else m.ode(x, a @ x + b @ u)
     wanted, priorities = rng.normal(size=ny) * 0.7, rng.uniform(0.5, 2, ny)
     names = [f"x[{i}]" for i in range(ny)]
-    target = rc.SteadyTarget(dict(zip(names, wanted, strict=True)), dict(zip(names, priorities, strict=True)))
+    target = rc.SteadyTarget(
+        dict(zip(names, wanted, strict=True)), priorities=dict(zip(names, priorities, strict=True))
+    )
     found = rc.MPC(m, 0.1, 3, [rc.Track("x"), rc.Track("u")], target=target).step(np.zeros(n)).target
     gain, eye = -np.linalg.solve(a, b)[:ny], np.eye(ny)
     best = linprog(
@@ -230,8 +232,8 @@ def test_bad_targets_are_refused():
         (lambda: rc.SteadyTarget([1.0]), TypeError, "dict"),
         (lambda: rc.SteadyTarget({}), ValueError, "at least one"),
         (lambda: rc.SteadyTarget({"level": np.nan}), ValueError, "level"),
-        (lambda: rc.SteadyTarget({"level": 1}, {"h": 2}), ValueError, "'h'"),
-        (lambda: rc.SteadyTarget({"level": 1}, {"level": 0}), ValueError, "priority of level"),
+        (lambda: rc.SteadyTarget({"level": 1}, priorities={"h": 2}), ValueError, "'h'"),
+        (lambda: rc.SteadyTarget({"level": 1}, priorities={"level": 0}), ValueError, "priority of level"),
         (lambda: controller(m, {"level": [1, 2]}), ValueError, "level has 2 values"),
         (
             lambda: rc.MPC(m, 1, 3, rc.Track("h"), target=rc.SteadyTarget({"k": 1})),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from recede.control.excess import Excess, excesses
-from recede.control.plan import Plan
+from recede.control.plan import plan_of
 from recede.lowering.engine import Fault
 from recede.lowering.horizon import Solution
 from recede.lowering.native import Stop
@@ -93,7 +93,7 @@ def _unsolvable(point: Solution) -> str:
     t, system = point.transcription, point.transcription.system
     if not (system.z.size and np.isfinite(point.z).all()):
         return ""
-    plan, guess = Plan.of(point), None
+    plan, guess = plan_of(point), None
     x, u, p = plan._paths
     for node in range(1, len(t.tree.stage))[:_MOST_CHECKED]:
         scenario, step = t.tree.typical[node], int(t.tree.stage[node]) - 1
@@ -109,7 +109,7 @@ def _unsolvable(point: Solution) -> str:
 
 def _steep_bound(point: Solution) -> str:
     """Solvers crawl beside a bound at which the model has no slope, as when a tank runs empty."""
-    system, plan = point.transcription.system, Plan.of(point)
+    system, plan = point.transcription.system, plan_of(point)
     near = plan._x - system.x.lower < _NEAR * system.x.scale
     if not near.any():
         return ""

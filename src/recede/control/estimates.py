@@ -17,8 +17,13 @@ from recede.problem.signals import Signal
 Displaced = dict[str, tuple[Signal, Signal]]  # by parameter: the user's signal, and the estimate over it
 
 
-def read_estimate(system: System, estimate: Estimate) -> tuple[np.ndarray, dict[str, Any]]:
-    """The controller's states, and those of its parameters that were estimated. Names do the matching."""
+def read_state(system: System, x: Any) -> tuple[np.ndarray, dict[str, Any] | None]:
+    """The controller's states and, from an estimate, those of its parameters that were estimated."""
+    return _read_estimate(system, x) if isinstance(x, Estimate) else (system.x.pack(x), None)
+
+
+def _read_estimate(system: System, estimate: Estimate) -> tuple[np.ndarray, dict[str, Any]]:
+    """Names do the matching."""
     states, wanted = estimate.states, system.x.variables
     if missing := [repr(name) for name in wanted if name not in states and name not in estimate.x]:
         raise ValueError(
@@ -32,15 +37,19 @@ def read_estimate(system: System, estimate: Estimate) -> tuple[np.ndarray, dict[
             f"The controller's model has no {listing(unused)}, so that estimate is not used and an offset "
             "may remain. Build the controller too on the model that with_disturbances returns.",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=5,
         )
     estimated = states | estimate.parameters
     return x, {name: estimated[name] for name in system.p.variables if name in estimated}
 
 
-def displaced_by(new: Goals, old: Goals, names: Any, before: Displaced) -> Displaced:
-    own = _own(old, before)
-    return before | {name: (own[name], new.parameters[name]) for name in names}
+def with_estimates(goals: Goals, values: dict[str, Any], before: Displaced) -> tuple[Goals, Displaced]:
+    """The very same goals if they have these values already, so that a preparation for them stands."""
+    news = {name: value for name, value in values.items() if not goals.parameters[name].is_always(value)}
+    if not news:
+        return goals, before
+    own, goals = _own(goals, before), goals.updated(parameters=news)
+    return goals, before | {name: (own[name], goals.parameters[name]) for name in news}
 
 
 def without_estimates(goals: Goals, displaced: Displaced) -> Goals:

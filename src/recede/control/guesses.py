@@ -12,7 +12,8 @@ import numpy as np
 
 from recede.control import excess
 from recede.control.guide import Course
-from recede.control.plan import Plan, TreePlan
+from recede.control.inputs import input_bounds
+from recede.control.plan import Plan, TreePlan, later, plan_of
 from recede.control.settings import Settings
 from recede.lowering.horizon import Horizon
 from recede.lowering.native import Stop
@@ -50,6 +51,7 @@ class Guesses:
 
 
 RESCUE = Guesses(("target",), 0, 0, False)
+RESUME = Guesses(("plan",), 0, 0, False)
 
 
 def needs_rescue(runner: Runner, outcome: Outcome) -> bool:
@@ -108,8 +110,7 @@ class Explorer:
 
     def __init__(self, settings: Settings, transcription: Transcription, goals: Goals) -> None:
         method, self._time_limit = settings.method, settings.time_limit
-        economic = any(cost.kind == "minimize" for cost in goals.costs)
-        self._method = converging(economic) if isinstance(method, RTI | AdvancedStep) else method
+        self._method = converging(bool(goals.economic)) if isinstance(method, RTI | AdvancedStep) else method
         self._transcription, self._goals, self._system = transcription.with_bounds(goals), goals, goals.system
         self._best, self._trial = (self._solver(self._transcription) for _ in range(2))
 
@@ -149,12 +150,12 @@ class Explorer:
         n = len(t.intervals)
         u = now.inputs * system.u.scale if point is None else point.u
         if name == "plan" and last_plan is not None:
-            plan = last_plan.later(now.time + t.times, last_plan._p)
+            plan = later(last_plan, now.time + t.times, last_plan._p)
             return self._rows(plan._x, plan._u)
         if name == "extended" and np.isfinite(
             self._solve(self._short, self._named("target", now, None), now)
         ):
-            plan = Plan.of(self._short.horizon.solution())
+            plan = plan_of(self._short.horizon.solution())
             return self._rows(plan._x, plan._u)
         if name == "hold":
             return self._rows(None, np.tile(u, (n, 1)))
@@ -171,7 +172,7 @@ class Explorer:
     def _random(self, now: Instant, generator: np.random.Generator) -> Rows:
         """Inputs that run straight between random values within their bounds, or their scale if unbounded."""
         layout, times = self._system.u, self._transcription.times[:-1]
-        lower, upper = _input_bounds(now.goals, [now.time])
+        lower, upper = input_bounds(now.goals, [now.time])
         around = np.clip(now.inputs * layout.scale, lower[0], upper[0])
         low = np.where(np.isfinite(lower[0]), lower[0], around - layout.scale)
         high = np.where(np.isfinite(upper[0]), upper[0], around + layout.scale)
@@ -201,7 +202,7 @@ class Explorer:
             table[: len(values), variable.slice] = values[: len(table)]
         x[0] = now.start[: system.x.size] * system.x.scale
         x[:, system.constant] = x[0, system.constant]
-        (lower, upper), p = _input_bounds(now.goals, times), now.goals.parameter_values(times)
+        (lower, upper), p = input_bounds(now.goals, times), now.goals.parameter_values(times)
         p = now.goals.branches.laid_over(p, np.full(len(p), t.tree.branch[0]))
         last, z, sound = now.inputs * system.u.scale, None, True
         for k, length in enumerate(t.intervals):
@@ -216,8 +217,3 @@ class Explorer:
                     sound = False
                 x[k + 1, missing] = np.clip(following, system.x.lower, system.x.upper)[missing]
         return x, u
-
-
-def _input_bounds(goals: Goals, times: Any) -> np.ndarray:
-    declared = [b for b in goals.limits if b.kind == "declared" and b.variable and b.variable[0] == "u"]
-    return np.concatenate([bound.sample(times) for bound in declared], axis=-1)

@@ -233,7 +233,7 @@ class Guide:
         move.message = " ".join(filter(None, notes))
         for alarm in _alarms(course):
             if alarm not in _alarms(last):
-                warnings.warn(alarm, RuntimeWarning, stacklevel=4)
+                warnings.warn(alarm, RuntimeWarning, stacklevel=5)
 
 
 def _alarms(course: Course) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from recede.control import excess
-from recede.control.plan import Plan
+from recede.control.plan import Plan, plan_of
 from recede.display.tables import as_html, by_name
 from recede.lowering.horizon import Solution
 from recede.methods.runner import Outcome
@@ -61,7 +61,7 @@ class Move:
     @cached_property
     def plan(self) -> Plan:
         """The predictions by name, time first."""
-        return Plan.of(self._settle(), self._first)
+        return plan_of(self._settle(), self._first)
 
     @cached_property
     def cost(self) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from recede.problem.tree import Branches, Tree
 
 Paths = tuple[np.ndarray, np.ndarray, np.ndarray]  # states, inputs and parameters, by scenario and step
 _TIE = 1e-6
+
+
+class Rows(NamedTuple):
+    """States, inputs and parameters in order of declaration, a row for each step."""
+
+    x: np.ndarray
+    u: np.ndarray
+    p: np.ndarray
 
 
 class Plan(Mapping[str, np.ndarray]):
@@ -32,32 +41,11 @@ class Plan(Mapping[str, np.ndarray]):
         self.time = time
         self._system, self._x, self._u, self._p = system, x, u, p
 
-    @classmethod
-    def of(cls, solution: Solution, first: np.ndarray | None = None) -> Plan:
-        """`first` replaces the first inputs."""
-        t, z = solution.transcription, solution.z
-        system, branches, tree = t.system, solution.goals.branches, t.tree
-        x = z[t.all_states[..., : system.x.size]] * system.x.scale
-        u, p = z[t.all_inputs] * system.u.scale, solution.parameters[None]
-        if missing := len(t.times) - x.shape[1]:  # its first intervals have passed, so its end is held
-            x, u = (np.pad(rows, ((0, 0), (0, missing), (0, 0)), "edge") for rows in (x, u))
-        if first is not None:
-            u[:, 0] = first
-        if branches.names:
-            p = branches.laid_over(p, tree.taken(len(t.times)))
-        return Plan._of(system, branches, solution.time + t.times, (x, u, p), tree.typical[0])
-
-    @staticmethod
-    def _of(system: System, branches: Branches, time: np.ndarray, paths: Paths, central: int) -> Plan:
-        x, u, p = paths
-        plan = Plan(system, time, x[central], u[central], p[central])
-        return TreePlan(plan, branches, paths) if branches.names else plan
-
     def _spread(self, branches: Branches, tree: Tree) -> Plan:
         """The same states and inputs for every scenario."""
         x, u = (np.broadcast_to(rows, (len(tree.nodes), *rows.shape)) for rows in (self._x, self._u))
         p = branches.laid_over(self._p[None], tree.taken(len(self.time)))
-        return Plan._of(self._system, branches, self.time, (x, u, p), tree.typical[0])
+        return plan_along(self._system, branches, self.time, (x, u, p), tree.typical[0])
 
     def _nearest(self, x: np.ndarray, time: float) -> Plan:
         """The scenario that came closest to the state at that time."""
@@ -109,11 +97,8 @@ class Plan(Mapping[str, np.ndarray]):
                 continue
         return z
 
-    def later(self, times: np.ndarray, p: np.ndarray) -> Plan:
-        """The same plan read at other times, with its end held."""
-        rows = self.time.searchsorted(times[:-1] + 1e-6 * (times[1] - times[0]), "right") - 1
-        x = np.column_stack([np.interp(times, self.time, column) for column in self._x.T])
-        return Plan(self._system, times, x, self._u[np.clip(rows, 0, len(self._u) - 1)], p)
+    def later(self, times: np.ndarray, p: np.ndarray) -> Plan:  # SHIM
+        return later(self, times, p)
 
 
 class TreePlan(Plan):
@@ -173,5 +158,46 @@ class TreePlan(Plan):
         chosen = among[((inputs - inputs[:, :1]) ** 2).sum(axis=(1, 2)).argmin()]
         return Plan(self._system, self.time, *(rows[chosen] for rows in self._paths))
 
-    def later(self, times: np.ndarray, p: np.ndarray) -> Plan:
-        return self._calmest(np.arange(len(self._all_u))).later(times, p)
+
+def plan_of(solution: Solution, first: np.ndarray | None = None) -> Plan:
+    """`first` replaces the first inputs."""
+    t, z = solution.transcription, solution.z
+    system, branches, tree = t.system, solution.goals.branches, t.tree
+    x = z[t.all_states[..., : system.x.size]] * system.x.scale
+    u, p = z[t.all_inputs] * system.u.scale, solution.parameters[None]
+    if missing := len(t.times) - x.shape[1]:  # its first intervals have passed, so its end is held
+        x, u = (np.pad(rows, ((0, 0), (0, missing), (0, 0)), "edge") for rows in (x, u))
+    if first is not None:
+        u[:, 0] = first
+    if branches.names:
+        p = branches.laid_over(p, tree.taken(len(t.times)))
+    return plan_along(system, branches, solution.time + t.times, (x, u, p), tree.typical[0])
+
+
+def plan_along(system: System, branches: Branches, time: np.ndarray, paths: Paths, central: int) -> Plan:
+    x, u, p = paths
+    plan = Plan(system, time, x[central], u[central], p[central])
+    return TreePlan(plan, branches, paths) if branches.names else plan
+
+
+def rows_of(plan: Plan) -> Rows:
+    """Of a tree, the central scenario. These are the plan's own arrays: do not change them."""
+    return Rows(plan._x, plan._u, plan._p)
+
+
+def paths_of(plan: Plan) -> Paths:
+    return plan._paths
+
+
+def later(plan: Plan, times: np.ndarray, p: np.ndarray) -> Plan:
+    """The same plan read at other times, with its end held. Of a tree, its calmest scenario."""
+    if isinstance(plan, TreePlan):
+        plan = plan._calmest(np.arange(len(plan._all_u)))
+    rows = plan.time.searchsorted(times[:-1] + 1e-6 * (times[1] - times[0]), "right") - 1
+    x = np.column_stack([np.interp(times, plan.time, column) for column in plan._x.T])
+    return Plan(plan._system, times, x, plan._u[np.clip(rows, 0, len(plan._u) - 1)], p)
+
+
+def planned_input(plan: Plan, time: float, dt: float) -> np.ndarray:
+    """For the sample that begins at that time."""
+    return later(plan, np.array([time, time + dt]), plan._p)._u[0]

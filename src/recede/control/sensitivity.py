@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from recede.methods.converged import Converged
+from recede.methods.runner import Runner
 from recede.methods.sensitivity import Derivatives
 from recede.model.names import unknown
 from recede.model.variables import Variable, numbers
@@ -20,6 +22,21 @@ class Sensitivity:
 
     plan: dict[str, np.ndarray]
     cost: Any
+
+
+def derivatives_of(runner: Runner, solved: bool) -> Derivatives:
+    """`solved` says that the runner still holds the solution of a successful move."""
+    if not isinstance(runner, Converged):
+        raise ValueError("Sensitivities need a converged plan: use SQP, InteriorPoint or Ipopt.")
+    if not solved:
+        raise ValueError("Sensitivities belong to a successful move. Ask for them before the next prepare.")
+    derivatives = Derivatives(runner.horizon)
+    if not derivatives.exist:
+        raise ValueError(
+            "This optimum is not unique or not strict, so it has no derivatives. "
+            "Give every input some weight."
+        )
+    return derivatives
 
 
 def sensitivity(derivatives: Derivatives, to: str | Mapping[str, Any]) -> Sensitivity:

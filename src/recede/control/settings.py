@@ -27,22 +27,6 @@ _LONGEST_HORIZON = 100_000
 _LARGE_TREE = 100  # scenarios, beyond which so many limits are active that a barrier is quicker than SQP
 
 
-class Fixed:
-    """An argument of the controller. Assigning to it would otherwise pass in silence and change nothing."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._message = (
-            f"{name} is an argument of MPC(...), not an attribute. "
-            "Change numbers with update(...); for anything else, build another controller."
-        )
-
-    def __get__(self, instance: object, owner: type | None = None) -> Any:
-        raise AttributeError(self._message)
-
-    def __set__(self, instance: object, value: object) -> None:
-        raise AttributeError(self._message)
-
-
 @dataclass(frozen=True, eq=False)
 class Settings:
     dt: float
@@ -123,7 +107,7 @@ def _intervals(horizon: Any, dt: float, discrete: bool) -> np.ndarray:
 
 
 def checked_method(method: Any, goals: Goals) -> Method:
-    economic = [cost.label for cost in goals.costs if cost.kind == "minimize"]
+    economic = goals.economic
     if method is None:
         return converging(bool(economic) or len(goals.branches.odds) > _LARGE_TREE)
     if isinstance(method, type) and issubclass(method, Method):
@@ -135,6 +119,6 @@ def checked_method(method: Any, goals: Goals) -> Method:
     if economic and isinstance(method, SQP | RTI):
         raise ValueError(
             f"{type(method).__name__} takes Gauss-Newton steps, which need a sum of squares, so it cannot "
-            f"minimise {economic[0]}. Use the default method, InteriorPoint() or AdvancedStep()."
+            f"minimise {economic[0].label}. Use the default method, InteriorPoint() or AdvancedStep()."
         )
     return method

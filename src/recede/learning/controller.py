@@ -12,14 +12,16 @@ import numpy as np
 
 from recede.bounding import ParameterBounds
 from recede.control import MPC, Move, SolveError, Status
-from recede.control.estimates import read_estimate
+from recede.control.access import copied, regulator_of
+from recede.control.estimates import read_state
+from recede.control.regulator import Regulator
 from recede.data import Log
-from recede.estimation import Estimate
 from recede.learning.designer import MOST_STEPS, Designer
 from recede.learning.evidence import Evidence
 from recede.learning.extension import Question, varied
 from recede.learning.information import Knowledge
 from recede.learning.worth import cost_sensitivities
+from recede.model.names import listing
 from recede.problem.options import check_count, check_flag
 from recede.problem.tree import Branches
 from recede.problem.values import as_number
@@ -60,7 +62,8 @@ class LearningMPC:
         if not isinstance(mpc, MPC):
             raise TypeError(f"mpc must be a controller made by MPC(...), not a {type(mpc).__name__}.")
         check_flag(tighten, "tighten")
-        goals, settings, dt = mpc._goals, mpc._settings, mpc.dt
+        regulator = regulator_of(mpc)
+        goals, settings, dt = regulator.goals, regulator.settings, mpc.dt
         _check_corners(goals.branches)
         self._steps, self._tighten, self._prior = (
             check_count(steps, "steps", most=MOST_STEPS),
@@ -69,7 +72,7 @@ class LearningMPC:
         )
         self._evidence = evidence = Evidence(goals, dt, steps, errors, x0, tol, outliers)
         self._sensors, self._raises = tuple(errors), settings.on_failure == "raise"
-        self._mpc, self._designer, self._pricer = mpc._copy(on_failure="fallback"), None, None
+        self._mpc, self._designer, self._pricer = copied(mpc, on_failure="fallback"), None, None
         self._time_limit = limit = settings.time_limit if math.isfinite(settings.time_limit) else None
         if criterion is not None:
             question = Question(
@@ -81,13 +84,17 @@ class LearningMPC:
             intervals = [dt] * steps + ([dt] * len(later) if np.allclose(later, dt) else later)
             self._designer = Designer(goals, question, dt, intervals, mpc.discretization, starts, seed, limit)
         if criterion == "cost-scaled":
-            self._pricer = mpc._with(method=None, on_failure="raise")
+            self._pricer = regulator.rebuilt(method=None, on_failure="raise")
         self._forget()
 
     @property
     def mpc(self) -> MPC:
         """The multi-stage controller in use. Its `update` changes set points, weights and limits."""
         return self._mpc
+
+    @property
+    def _regulator(self) -> Regulator:
+        return regulator_of(self._mpc)
 
     @property
     def sensors(self) -> tuple[str, ...]:
@@ -100,11 +107,9 @@ class LearningMPC:
         return self._bounds
 
     @property
-    def log(self) -> Log:
-        """The inputs and readings that were used."""
-        if not self._evidence.times:
-            raise ValueError("There is no log before the first step.")
-        return self._evidence.log()
+    def log(self) -> Log | None:
+        """The inputs and readings that were used. None before the first step."""
+        return self._evidence.log() if self._evidence.times else None
 
     def reset(self) -> None:
         """Back to time 0 and the first box, with nothing learnt."""
@@ -117,7 +122,7 @@ class LearningMPC:
         self._bounds: ParameterBounds | None = None
         self._box, self._count = self._evidence.prior, 0
         self._known: Knowledge | None = None
-        self._told = self._mpc._goals  # at the last step
+        self._told = self._regulator.goals  # at the last step
         for part in (self._designer, self._pricer):
             if part is not None:
                 part.reset()
@@ -137,12 +142,17 @@ class LearningMPC:
         If no parameter fits the readings, the move fails once, and the first box holds from then on.
         """
         started, mpc, evidence = perf_counter(), self._mpc, self._evidence
-        system = mpc._system
-        state = read_estimate(system, x)[0] if isinstance(x, Estimate) else system.x.pack(x)
+        system = self._regulator.system
+        state, estimated = read_state(system, x)
+        if certain := [name for name in estimated or () if name not in self._prior.names]:
+            raise ValueError(
+                f"{listing(certain)} is estimated, but the bounds are proven only if it is known exactly. "
+                "Vary it in the scenarios, or give estimate.states to keep to the controller's value."
+            )
         read, now = evidence.checked(readings), mpc.time if time is None else as_number(time, "time")
         self._check(now)
         mpc.prepare(last_input, time, parameters)
-        goals, held = mpc._goals, mpc._last_input
+        goals, held = self._regulator.goals, self._regulator.last_input
 
         move, note, refuted = None, "", False
         if self._designer is not None and self._count < self._steps:
@@ -190,14 +200,14 @@ class LearningMPC:
             raise ValueError(
                 f"time must increase, but {now:g} follows {times[-1]:g}. To start again, reset()."
             )
-        if self._mpc._system.discrete and abs(now - times[-1] - dt) > 0.1 * dt:
+        if self._regulator.system.discrete and abs(now - times[-1] - dt) > 0.1 * dt:
             raise ValueError(f"A discrete model needs every sample, but time {now:g} follows {times[-1]:g}.")
 
     def _probe(
         self, designer: Designer, x: np.ndarray, now: float, read: np.ndarray
     ) -> tuple[Move | None, str]:
         """The next move of the experiment, or why there is none."""
-        information, goals, held = designer.information, self._mpc._goals, self._mpc._last_input
+        information, goals, held = designer.information, self._regulator.goals, self._regulator.last_input
         question, worth = information.question, np.ones(len(information.labels))
         try:
             if self._count == 0:
@@ -210,7 +220,7 @@ class LearningMPC:
             if self._known is None:
                 return None, "The experiment was given up, as a scenario could not be simulated."
             if self._pricer is not None:
-                self._pricer._goals = goals
+                self._pricer.pursue(goals)
                 self._pricer.step(x, held, now)
                 worth = cost_sensitivities(
                     self._pricer, x, held, question.columns, question.relative != "none"
@@ -231,12 +241,11 @@ class LearningMPC:
         place = (prior.values - low) / np.where(high > low, high - low, 1.0)
         if not np.array_equal(box, self._box):
             values = (1 - place) * box[0] + place * box[1]
-            self._mpc._goals = replace(self._mpc._goals, branches=replace(prior, values=values))
-            self._mpc.update()
+            self._regulator.pursue(replace(self._regulator.goals, branches=replace(prior, values=values)))
         self._box = box
 
     def __repr__(self) -> str:
-        labels, ends = self._mpc._system.p.labels, zip(self._prior.columns, *self._box, strict=True)
+        labels, ends = self._regulator.system.p.labels, zip(self._prior.columns, *self._box, strict=True)
         box = ", ".join(f"{labels[column]} in [{low:.6g}, {high:.6g}]" for column, low, high in ends)
         return f"LearningMPC({box}; {min(self._count, self._steps)} of {self._steps} steps of the experiment)"
 

@@ -10,14 +10,15 @@ from itertools import islice
 import numpy as np
 
 from recede.control import Move, Status
-from recede.control.guesses import _input_bounds
-from recede.control.plan import Plan
+from recede.control.inputs import input_bounds
+from recede.control.plan import paths_of, plan_along
+from recede.control.regulator import Regulator
 from recede.learning import extension as names
 from recede.learning.criteria import CRITERIA, exact
 from recede.learning.extension import Question, lifted
 from recede.learning.information import Information, Knowledge
 from recede.learning.sampling import SampledSettings
-from recede.learning.starts import controller_for, first_guesses
+from recede.learning.starts import first_guesses
 from recede.lowering.schemes import RK4, Radau
 from recede.methods.options import InteriorPoint
 from recede.model.names import listing
@@ -66,11 +67,11 @@ class Designer:
             time_limit=time_limit,
             on_failure="fallback",
         )
-        self._mpc = controller_for(stated, settings)
+        self._dt, self._regulator = dt, Regulator(stated, settings)
         self.reset()
 
     def reset(self) -> None:
-        self._mpc.reset()
+        self._regulator.reset()
         self.expected: np.ndarray | None = None  # the last plan's Fisher matrix, for each branch
         self._root = np.eye(len(self.information.labels))  # of a typical one
 
@@ -97,22 +98,22 @@ class Designer:
 
         `u` is the last input and `worth` has the cost sensitivities. ValueError if nothing is identifiable.
         """
-        mpc, self._worth, self._odds = self._mpc, _floored(worth), goals.branches.probabilities
+        regulator, self._worth, self._odds = self._regulator, _floored(worth), goals.branches.probabilities
         goals, central = _for_design(goals), known.copies[goals.branches.central]
         for cold in (False, True)[self.expected is None :]:
-            mpc.start_from(*(self._guesses(goals, known, x, u, time, steps) if cold else ()))
+            regulator.start_from(tuple(self._guesses(goals, known, x, u, time, steps)) if cold else ())
             past = np.hstack([known.copies - central, self._whitened(known.fisher)])
-            share = Schedule({time: self._share, time + (steps - 0.5) * mpc.dt: 0.0})
-            mpc._goals = self._goals(goals, past).updated(parameters=self._scaling() | {names.SHARE: share})
-            mpc.update()
+            share = Schedule({time: self._share, time + (steps - 0.5) * self._dt: 0.0})
+            parameters = self._scaling() | {names.SHARE: share}
+            regulator.pursue(self._goals(goals, past).updated(parameters=parameters))
             advance = steps * self._share * np.eye(len(worth))[self._upper]
-            move = mpc.step(np.concatenate([x, central, advance]), u, time)
+            move = regulator.step(np.concatenate([x, central, advance]), u, time)
             if move.ok:
                 break
         move = copy.copy(move)  # the controller keeps the plan of the extended model
-        states, inputs, parameters = move.plan._paths
+        states, inputs, parameters = paths_of(move.plan)
         paths = states[..., : len(x)], inputs, parameters[..., : goals.system.p.size]
-        move.plan = Plan._of(goals.system, goals.branches, move.plan.time, paths, goals.branches.central)
+        move.plan = plan_along(goals.system, goals.branches, move.plan.time, paths, goals.branches.central)
         if not move.ok:
             self.reset()
             move.message = _why_failed(move, goals, time)
@@ -164,10 +165,10 @@ class Designer:
     ) -> list[dict[str, np.ndarray]]:
         """Inputs that identify the parameters. The best of them sets the scaling."""
         found: list[tuple[np.ndarray, np.ndarray]] = []
-        candidates = first_guesses(goals, self._mpc._settings, x, last, time, self._seed)
+        candidates = first_guesses(goals, self._regulator.settings, x, last, time, self._seed)
         for inputs in islice(candidates, self._starts + _SPARE_GUESSES):
             try:
-                fisher = self.information.along(known, goals, inputs[:steps], time, self._mpc.dt)
+                fisher = self.information.along(known, goals, inputs[:steps], time, self._dt)
                 self.require_regular(fisher)
                 found.append((inputs, fisher))
             except ValueError as error:
@@ -192,7 +193,7 @@ def _for_design(goals: Goals) -> Goals:
 def _why_failed(move: Move, goals: Goals, time: float) -> str:
     if move.status not in (Status.ITERATION_LIMIT, Status.NO_PROGRESS, Status.UNBOUNDED):
         return _PAST_VALUES.sub("", move.message)
-    bounded = np.isfinite(_input_bounds(goals, [time])).all(axis=(0, 1))
+    bounded = np.isfinite(input_bounds(goals, [time])).all(axis=(0, 1))
     if free := np.array(goals.system.u.labels)[~bounded].tolist():
         return (
             f"The design did not converge. Larger inputs may always tell more: give {listing(free)} bounds."

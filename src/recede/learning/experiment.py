@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from recede.control import MPC, SolveError
-from recede.control.plan import Plan
+from recede.control.access import regulator_of
+from recede.control.plan import Plan, rows_of
 from recede.display.tables import Table, as_html, number
 from recede.learning.designer import MOST_STEPS, Designer
 from recede.learning.extension import Question, varied
@@ -19,6 +20,7 @@ from recede.model import Model
 from recede.model.interrupts import insistent_interrupts
 from recede.model.names import listing, unknown
 from recede.model.system import System
+from recede.model.variables import element_labels
 from recede.problem.goals import Goals
 from recede.problem.options import check_count, check_positive
 from recede.problem.scenarios import Scenarios
@@ -57,8 +59,11 @@ class ExperimentDesign:
         return f"<ExperimentDesign: {len(self.plan.time) - 1} steps for {spread}; value {self.value:.6g}>"
 
     def _repr_html_(self) -> str:
-        inputs = self.plan._system.u.labels
-        rows = [tuple(map(number, (time, *u))) for time, u in zip(self.plan.time, self.plan._u, strict=False)]
+        inputs = [
+            label for name, u in self.u.items() for label in element_labels(name, u[0].size, u.ndim == 1)
+        ]
+        steps = zip(self.plan.time, rows_of(self.plan).u, strict=False)
+        rows = [tuple(map(number, (time, *u))) for time, u in steps]
         return as_html([Table("Experiment", ("time", *inputs), rows, repr(self)[1:-1].partition(": ")[2])])
 
 
@@ -69,8 +74,8 @@ def design_experiment(
     steps: int,
     sensors: Mapping[str, Any],
     parameters: Sequence[str] | None = None,
-    criterion: str = "D",
     *,
+    criterion: str = "D",
     limits: Any = (),
     scenarios: Scenarios | None = None,
     cost: Any = None,
@@ -120,13 +125,13 @@ def design_experiment(
             raise ValueError(f"The scenarios do not vary {listing(certain)}, so its uncertainty has no cost.")
         controller = MPC(model, dt, steps, cost, limits, None, discretization, scenarios=scenarios)
         controller.step(x)
-        worth = cost_sensitivities(controller, x, system.u.value, columns, relative != "none")
+        worth = cost_sensitivities(regulator_of(controller), x, system.u.value, columns, relative != "none")
 
     nothing = information.start(x, len(goals.branches.values))
     move = designer.solve(goals, nothing, x, system.u.value, 0.0, steps, worth)
     if not move.ok:
         raise SolveError(f"No experiment was found. {move.message}")
-    inputs = move.plan._u.copy()
+    inputs = rows_of(move.plan).u.copy()
     fisher = information.along(nothing, goals, inputs, 0.0, dt)
     designer.require_regular(fisher)
     return ExperimentDesign(

@@ -6,20 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from recede.control import MPC
+from recede.control.regulator import Regulator
 
 _STEP = 1e-3  # of a width, for a central difference
 
 
 def cost_sensitivities(
-    mpc: MPC, x: np.ndarray, last: np.ndarray, columns: np.ndarray, relative: bool
+    regulator: Regulator, x: np.ndarray, last: np.ndarray, columns: np.ndarray, relative: bool
 ) -> np.ndarray:
     """The slope of the last move's cost in the width of each of these parameters, about a fixed centre.
 
     With `relative`, a width is measured as a fraction of its centre. That move had the state `x` and
     followed the input `last`.
     """
-    branches, parameters = mpc._goals.branches, mpc._system.p
+    branches, parameters = regulator.goals.branches, regulator.system.p
     low, high = branches.values.min(axis=0), branches.values.max(axis=0)
     centre, slopes = (low + high) / 2, []
     for column in columns:
@@ -29,16 +29,16 @@ def cost_sensitivities(
         spread[:, branches.columns] = change
         by_name = parameters.unpack(spread)
         try:
-            slope = mpc.sensitivity({name: by_name[name] for name in branches.names}).cost
+            slope = regulator.sensitivity({name: by_name[name] for name in branches.names}).cost
         except ValueError:  # the plan is not unique, but its cost is
-            wider, narrower = (_cost(mpc, x, last, sign * _STEP * change) for sign in (1, -1))
+            wider, narrower = (_cost(regulator, x, last, sign * _STEP * change) for sign in (1, -1))
             slope = (wider - narrower) / (2 * _STEP)
         slopes.append(slope * (abs(centre[own]) if relative else 1) / (high - low)[own])
     return np.concatenate(slopes)
 
 
-def _cost(mpc: MPC, x: np.ndarray, last: np.ndarray, change: np.ndarray) -> float:
-    other, branches, move = mpc._copy(on_failure="raise"), mpc._goals.branches, mpc._move
+def _cost(regulator: Regulator, x: np.ndarray, last: np.ndarray, change: np.ndarray) -> float:
+    other, branches, move = regulator.copy(on_failure="raise"), regulator.goals.branches, regulator.move
     assert move is not None
-    other._goals = replace(other._goals, branches=replace(branches, values=branches.values + change))
+    other.pursue(replace(other.goals, branches=replace(branches, values=branches.values + change)))
     return other.step(x, last, move.time).cost

@@ -44,8 +44,7 @@ class Advanced(Runner):
                 f"cycle is {method.cycle} samples, but a plan lasts only {self._reach}. "
                 "Shorten the cycle, or lengthen the horizon."
             )
-        economic = any(cost.kind == "minimize" for cost in goals.costs)
-        solver = converging(economic, method.tol, method.linear_solver)
+        solver = converging(bool(goals.economic), method.tol, method.linear_solver)
         # One holds the newest finished solve, while the other works on the next.
         self._newest, self._spare = (Converged(solver, transcription, goals, time_limit) for _ in range(2))
         self._goals, self._time = goals, 0.0

@@ -64,6 +64,11 @@ class Goals:
         """The costs that the user wrote."""
         return self.costs[:-1] if self.terminal else self.costs
 
+    @property
+    def economic(self) -> list[Cost]:
+        """The costs that are no sums of squares."""
+        return [cost for cost in self.costs if cost.kind == "minimize"]
+
     def parameter_values(self, times: Any) -> np.ndarray:
         """A new array with a row of all parameters for each time."""
         constants, varying = self._parameter_parts

@@ -20,18 +20,18 @@ class Schedule:
     its time. Call the schedule with a time, or an array of times, to read it.
     """
 
-    def __init__(self, steps: Mapping[Any, Any]) -> None:
-        if not hasattr(steps, "items"):
-            raise TypeError(f"Schedule takes a dict of {{time: value}}, not a {type(steps).__name__}.")
-        rows = [(as_number(time, "A time in a Schedule"), value) for time, value in steps.items()]
+    def __init__(self, values: Mapping[Any, Any], /) -> None:
+        if not hasattr(values, "items"):
+            raise TypeError(f"Schedule takes a dict of {{time: value}}, not a {type(values).__name__}.")
+        rows = [(as_number(time, "A time in a Schedule"), value) for time, value in values.items()]
         if not rows:
             raise ValueError("A Schedule needs at least one {time: value} entry.")
         rows.sort(key=lambda row: row[0])
         names = [f"The Schedule's value at time {time:g}" for time, _ in rows]
-        values = [as_vector(row[1], name, allow_inf=True) for row, name in zip(rows, names, strict=True)]
-        size = max(len(value) for value in values)
+        levels = [as_vector(row[1], name, allow_inf=True) for row, name in zip(rows, names, strict=True)]
+        size = max(map(len, levels))
         self._times = np.array([time for time, _ in rows])
-        self._values = frozen(np.array([fit_size(v, size, n) for v, n in zip(values, names, strict=True)]))
+        self._values = frozen(np.array([fit_size(v, size, n) for v, n in zip(levels, names, strict=True)]))
         switches, gaps = self._times[1:], np.diff(self._times)
         if (gaps == 0).any():
             raise ValueError(f"The Schedule has two values for time {switches[gaps == 0][0]:g}.")
@@ -91,6 +91,12 @@ class Signal:
     @property
     def constant(self) -> bool:
         return self.source is None
+
+    def is_always(self, value: Any) -> bool:
+        """Whether it is a constant with this very number or vector."""
+        if self.source is not None or self.levels is None:
+            return False
+        return self.levels[0].tolist() == ([value] if isinstance(value, float) else np.ravel(value).tolist())
 
     @property
     def switches(self) -> np.ndarray:

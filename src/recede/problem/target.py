@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -27,6 +27,7 @@ class SteadyTarget:
     """
 
     setpoints: Mapping[Any, Any]
+    _: KW_ONLY
     priorities: Mapping[Any, float] | None = None
 
     def __post_init__(self) -> None:

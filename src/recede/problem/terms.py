@@ -1,6 +1,6 @@
 """Cost terms and limits as the user writes them, checked as far as is possible without a model."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import casadi as ca
@@ -29,6 +29,7 @@ class Track:
     setpoint: Any = None
     weight: Any = 1.0
     at: str = "samples"
+    _: KW_ONLY
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -53,6 +54,7 @@ class Moves:
 
     input: Any
     weight: Any = 1.0
+    _: KW_ONLY
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -69,6 +71,7 @@ class Minimize:
 
     what: Any
     at: str = "samples"
+    _: KW_ONLY
     weight: Any = 1.0
     name: str | None = None
 
@@ -94,6 +97,7 @@ class Limit:
     upper: Any = None
     soft: float | None = None
     at: str = "samples"
+    _: KW_ONLY
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -132,6 +136,7 @@ class RateLimit:
 
     input: Any
     largest_move: Any
+    _: KW_ONLY
     name: str | None = None
 
     def __post_init__(self) -> None:
