@@ -74,7 +74,7 @@ def test_the_exit_code_tells_when_every_run_failed(recede):
         ("--vary d=0:1 --report a.txt", "--report needs"),
         ("--vary d=0:1 --save a.npz", "ends in .csv"),
         ("--vary d=0:1 --save a.csv --store a.csv", "file of its own"),
-        ("--vary d=0:1 --store loop.py", "not a stored study"),
+        ("--vary d=0:1 --store loop.py", "not a study that recede"),
         ("--vary d=0:1 --rerun 100", "from 0 to 99"),
         ("--grid weight=1,2 -m rti", "does not go with"),
     ],

@@ -246,7 +246,7 @@ def other_plant(state, input, value=0.0):
         ({"delay": -1}, "negative"),
         ({"delay": "real"}, '"measured"'),
         ({"time_unit": 0}, "time_unit"),
-        ({"progress": True}, "progress"),
+        ({"progress": "bar"}, "progress"),
     ],
 )
 def test_bad_input_is_refused_before_the_first_sample(arguments, message):

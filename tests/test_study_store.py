@@ -1,7 +1,9 @@
 """Interrupting and resuming a study."""
 
 import json
+import sys
 
+import casadi as ca
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
@@ -100,9 +102,11 @@ def test_other_settings_are_refused_by_name(whole, changes, message, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: b"time,h\n0,1", "not a stored study"),
-        (lambda text: b"\xff\xfe\x00", "not a stored study"),
+        (lambda text: b"time,h\n0,1", "not a study that recede"),
+        (lambda text: b"\xff\xfe\x00", "not a study that recede"),
         (lambda text: text.replace(b'"version": 1', b'"version": 2'), "Upgrade recede"),
+        (lambda text: text.replace(b'"Python": "3', b'"Python": "2'), r"begun under Python 2\.\d+, so"),
+        (lambda text: 2 * text, "second study from line 7"),
         (lambda text: text.replace(b'{"run": 1, ', b"", 1), "damaged in line 3"),
         (lambda text: text.replace(b'"ok": true', b'"ok": "no"', 1), "damaged in line 2"),
         (lambda text: text.replace(b'"curves": "', b'"curves": "AAAA', 1), "damaged in line 2"),
@@ -116,8 +120,8 @@ def test_a_foreign_newer_or_damaged_file_is_left_alone(whole, change, message, t
 
 
 def test_the_file_is_json_lines(whole):
-    header, *runs = map(json.loads, whole[1].splitlines())
-    assert (header["format"], header["version"], header["outline"]["seed"]) == ("recede study", 1, 1)
+    header, *runs = (json.loads(line, parse_constant=pytest.fail) for line in whole[1].splitlines())
+    assert (header["format"], header["version"], header["seed"]) == ("recede study", 1, 1)
     assert [each["row"]["cost"] for each in runs] == whole[0].to_pandas()["cost"].tolist()
 
 
@@ -138,6 +142,17 @@ def defined(source):
         "import functools\nf = functools.partial(max, {})",
         "class C:\n  a = {}\n  def step(self): return self.a\nf = C()",
         "class C:\n  def step(self): return {}\nf = C().step",
+        "class C:\n  _a = {}\n  def step(self): return self._a\nf = C()",
+        "class B:\n  a = {}\n  def step(self): return self.a\nclass C(B): pass\nf = C()",
+        "__name__ = '__main__'\nclass Settings:\n  a = {}\nf = lambda t: Settings.a",
+        "class C:\n  def step(self): pass\n  @property\n  def _a(self): return {}\nf = C()",
+        "class C:\n  def step(self): pass\n  @staticmethod\n  def a(): return {}\nf = C()",
+        "class C:\n  def step(self): pass\n  @classmethod\n  def a(cls): return {}\nf = C()",
+        "import functools\n@functools.cache\ndef f(t): return {}",
+        "from scipy import stats\nf = stats.rv_discrete(values=([0, {}], [0.5, 0.5]))()",
+        "import casadi\nf = casadi.SX.sym('x') * 1.00000000000{}",
+        "import casadi\nf = casadi.MX.sym('x') * 1.00000000000{}",
+        "import casadi\nf = casadi.interpolant('f', 'linear', [[0, 1]], [0, {}])",
         "import numpy\nf = numpy.poly1d([1, {}])",
         "from scipy.interpolate import interp1d\nf = interp1d([0, 1], [0, {}])",
         "import pandas\ntable = pandas.DataFrame(dict(a=[0, {}]))\nf = lambda t: table.a[t]",
@@ -165,9 +180,7 @@ def test_a_store_loads_without_its_code_and_stays_as_it_is(tmp_path):
     study, _ = run(
         path, runs=2, grid={"weight": [1, 2.5]}, mpc=deadbeat, metrics={"first": lambda r: r["u"][0]}
     )
-    torn = (
-        path.read_bytes().replace(b'"the version of recede": "', b'"the version of recede": "0.0.') + b'{"ru'
-    )
+    torn = path.read_bytes().replace(b'"recede": "', b'"recede": "0.0.') + b'{"ru'
     path.write_bytes(torn)
     loaded = rc.load_study(path)
     assert_frame_equal(loaded.to_pandas(), study.to_pandas(), check_exact=True)
@@ -177,3 +190,46 @@ def test_a_store_loads_without_its_code_and_stays_as_it_is(tmp_path):
     assert (tmp_path / "loaded.html").read_bytes() == (tmp_path / "made.html").read_bytes()
     with pytest.raises(ValueError, match="no controller"):
         loaded.rerun(0)
+
+
+def test_casadis_printing_is_no_setting():
+    expression = ca.SX.sym("x") / 3 + 0.123456789
+    before, digits = fingerprint([expression, deadbeat()]), ca.SX.get_precision()
+    ca.SX.set_precision(3)
+    try:
+        assert fingerprint([expression, deadbeat()]) == before
+    finally:
+        ca.SX.set_precision(digits)
+
+
+def test_values_keep_their_names_when_vary_is_reordered(tmp_path):
+    run(tmp_path / "rows", runs=2, vary={"d": (0, 0.1), "x": (5, 6)})
+    resumed, simulated = run(tmp_path / "rows", runs=3, vary={"x": (5, 6), "d": (0, 0.1)})
+    for table in (resumed.to_pandas(), rc.load_study(tmp_path / "rows").to_pandas()):
+        assert simulated == 1 and table["d"].between(0, 0.1).all() and table["x"].between(5, 6).all()
+
+
+def test_a_row_has_the_value_that_was_simulated_even_if_it_cannot_be_drawn_again():
+    values = iter(range(100))
+    table = run(None, vary={"d": lambda _: next(values) / 100}, noise={})[0].to_pandas()
+    assert table["cost"].tolist() == pytest.approx((3 * table["d"] ** 2).tolist())
+
+
+def test_numbers_that_json_lacks_come_back(tmp_path):
+    metrics = {"high": lambda _: np.inf, "low": lambda _: -np.inf, "none": lambda _: np.nan}
+    run(tmp_path / "rows", runs=1, metrics=metrics)
+    stored = rc.load_study(tmp_path / "rows").to_pandas()[list(metrics)]
+    np.testing.assert_array_equal(stored, [[np.inf, -np.inf, np.nan]])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="has no such lock")
+def test_two_studies_cannot_write_one_file_at_once(whole, tmp_path):
+    def rival(done):
+        if done == 2:
+            with pytest.raises(ValueError, match="Another study is writing"):
+                run(tmp_path / "rows")
+            seen.append(len(rc.load_study(tmp_path / "rows")))
+
+    seen = []
+    run(tmp_path / "rows", progress=rival)
+    assert seen == [2] and len((tmp_path / "rows").read_bytes().splitlines()) == 6

@@ -17,7 +17,7 @@ from recede.cli.output import FAILED, check_destinations, complain, console, pri
 from recede.cli.serve import serve_command
 from recede.cli.source import load
 from recede.cli.study import study_command
-from recede.loop.pilot import stating
+from recede.loop.controllers import mpc_of
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -130,7 +130,7 @@ def check(target: Target, as_json: Json = False) -> None:
         else:
             loops = source.own_loops().items()
             reports = {
-                name: checking.check(stating(loop["mpc"]) if loop["mpc"] else loop["estimator"], loop)
+                name: checking.check(mpc_of(loop["mpc"]) if loop["mpc"] else loop["estimator"], loop)
                 for name, loop in loops
             }
     if as_json:

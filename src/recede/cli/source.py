@@ -15,7 +15,7 @@ from recede.cli.output import complain
 from recede.control import MPC
 from recede.estimation import Estimator
 from recede.loop import simulate
-from recede.loop.pilot import is_controller, stating
+from recede.loop.controllers import is_controller, mpc_of
 from recede.model import Model
 from recede.model.names import listing, unknown
 
@@ -91,7 +91,7 @@ class Source:
                 "mpc = rc.MPC(model, dt, horizon, cost), or a function controller() that returns one."
             )
         steps = (
-            math.ceil(_HORIZONS * sum(stating(mpc)._intervals) / stating(mpc).dt - 1e-9) if mpc else _READINGS
+            math.ceil(_HORIZONS * sum(mpc_of(mpc)._intervals) / mpc_of(mpc).dt - 1e-9) if mpc else _READINGS
         )
         return {"steps": steps, "seed": 0, **loop, "mpc": mpc}
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from recede.display.charts import Chart, Packer
 from recede.display.tables import Table, as_html
+from recede.files.writing import replace_file
 
 _HINT = "Drag across a plot to zoom in, and double-click to zoom out."
 _THINNED = "Long curves are thinned; their peaks are kept."
@@ -47,7 +48,7 @@ def write_page(path: str | os.PathLike[str], title: str, sections: Sequence[Sect
         style_hash=_hash(style),
         script_hash=_hash(script),
     )
-    Path(path).write_bytes(page.encode(errors="replace"))
+    replace_file(path, page.encode(errors="replace"))
 
 
 def _section(section: Section) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -11,6 +10,7 @@ import numpy as np
 
 from recede.control import MPC
 from recede.estimation import Estimator
+from recede.loop.wiring import check_estimator
 from recede.model.names import listing, unknown
 from recede.model.variables import element_labels, numbers
 from recede.problem.goals import Goals
@@ -94,10 +94,7 @@ def offered(mpc: Any, estimator: Any) -> dict[str, Channel]:
 
 
 def _check_pair(mpc: MPC, estimator: Any) -> None:
-    if not isinstance(estimator, Estimator):
-        raise TypeError(f"estimator must be made by EKF(...) or MHE(...), not a {type(estimator).__name__}.")
-    if not math.isclose(estimator.dt, mpc.dt):
-        raise ValueError(f"The estimator has dt = {estimator.dt:g}, but the controller has dt = {mpc.dt:g}.")
+    check_estimator(estimator, mpc.dt)
     known, wanted = estimator._system, mpc._system
     for name in known.u.variables.keys() - wanted.u.variables.keys():
         raise ValueError(f"The estimator needs the input {name}, which the controller does not have.")

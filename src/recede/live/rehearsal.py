@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from recede.live.device import SETPOINT, Values, offered, setpoints
-from recede.loop.noise import Noise
-from recede.loop.wiring import Wiring, by_name, parameter_histories
-from recede.model.numeric import evaluate
+from recede.loop.instruments import Instruments
+from recede.loop.wiring import Wiring, by_name, parameter_histories, start_of
 from recede.model.plant import Plant
 from recede.model.system import System
 
@@ -21,30 +19,22 @@ class Rehearsal:
 
     def __init__(self, loop: Mapping[str, Any]) -> None:
         mpc, estimator = loop["mpc"], loop.get("estimator")
-        possible, self._goals, model = offered(mpc, estimator), mpc._goals, mpc._system
+        self._goals, model = mpc._goals, mpc._system
+        offered(mpc, estimator)
         self._given = None if loop.get("plant") is None else System.of(loop["plant"])
         self._signals = loop.get("disturbances"), loop.get("measured")
         plant = self._given or model
         self._wiring = Wiring(model, plant, reads_states=estimator is None)
         self._plant, self.dt, self.time, self.discrete = Plant(plant), mpc.dt, mpc.time, plant.discrete
 
-        sensors = [name for name, c in possible.items() if c.role == "reading" and c.needed]
-        reader = self._wiring if estimator is None else Wiring(estimator._system, plant, "estimator", False)
-        known = (
-            estimator._sensors.quantities if estimator else {name: model.quantity(name) for name in sensors}
-        )
-        parts = [reader.required(name, known[name]) for name in sensors]
-        self._read = ca.Function("sensors", [*reader.symbols, reader.told], [ca.densify(ca.vertcat(*parts))])
-        self._declared = reader.model.p.value
-        ends = np.cumsum([possible[name].size for name in sensors]).tolist()
-        self._places = {name: slice(a, b) for name, a, b in zip(sensors, [0, *ends], ends, strict=False)}
-        noise = estimator.sensors if estimator and loop.get("noise") is None else loop.get("noise")
-        self._noise = Noise(self._places, noise, "sensor")
-        self._correlation = estimator._sensors.correlation if estimator else None
+        if estimator is None:
+            states = {name: model.quantity(name) for name in model.x.variables}
+            self._instruments = Instruments(self._wiring, states, loop.get("noise"))
+        else:
+            self._instruments = Instruments.of(estimator, plant, loop.get("noise"))
         self._random = np.random.default_rng(loop.get("seed"))
 
-        x0, u = loop.get("x0"), mpc._last_input
-        self._x = plant.x.value if x0 is None else plant.x.pack(x0, default=plant.x.value)
+        self._x, u = start_of(plant, loop.get("x0")), mpc._last_input
         self._z, self._u = plant.z.value, self._wiring.plant_input(u)
         self.measured = list(by_name(loop.get("measured"), "measured"))
         self.inputs = {name: u[variable.slice] for name, variable in model.u.variables.items()}
@@ -68,10 +58,9 @@ class Rehearsal:
         """Of the sensors, with new noise, and of the measured parameters."""
         (p, told), variables = self._parameters(), self._goals.system.p.variables
         self._z = self._wiring.plant.consistent(self._x, self._u, p, self.time, self._z)
-        (truth,) = evaluate(self._read, self._x, self._z, self._u, p, self.time, self._declared)
-        self._noise.draw(self._random, 1, self._correlation)
-        noisy = self._noise.read(truth, 0)
-        read = {name: noisy[place] for name, place in self._places.items()}
+        self._instruments.draw(self._random, 1)
+        noisy = self._instruments.read((self._x, self._z, self._u, p, self.time), 0)
+        read = {name: np.atleast_1d(value) for name, value in self._instruments.by_name(noisy).items()}
         return read | {name: told[variables[name].slice] for name in self.measured}
 
 

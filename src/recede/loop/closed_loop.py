@@ -3,24 +3,25 @@
 import contextlib
 import math
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from recede.control import SolveError
-from recede.estimation import Estimator
+from recede.loop.controllers import Stepper, mpc_of
 from recede.loop.ending import Ending
+from recede.loop.history import History
+from recede.loop.instruments import Instruments
 from recede.loop.integrals import CostedPlant
 from recede.loop.noise import Noise
-from recede.loop.observer import Instruments, Observer
-from recede.loop.pilot import Pilot, stating
-from recede.loop.record import History, to_run
+from recede.loop.observer import Observer
+from recede.loop.record import to_run
 from recede.loop.run import Run
-from recede.loop.wiring import Wiring, by_name, parameter_histories
+from recede.loop.wiring import Wiring, by_name, check_estimator, parameter_histories, start_of
 from recede.model import Model
 from recede.model.system import System
 from recede.problem.goals import Goals, parameter_signals
+from recede.problem.options import check_count, check_positive
 from recede.problem.values import as_number
 
 _MOST_STEPS = 10_000_000
@@ -28,14 +29,13 @@ _MOST_STEPS = 10_000_000
 
 def _leader(mpc: Any, estimator: Any) -> tuple[Goals, float, float, np.ndarray]:
     """The goals, clock, sample time and last input of the controller, or else of the estimator."""
-    if estimator is not None and not isinstance(estimator, Estimator):
-        raise TypeError(f"estimator must be made by EKF(...) or MHE(...), not a {type(estimator).__name__}.")
     if mpc is None and estimator is not None:
+        check_estimator(estimator, None)
         model = estimator._system
         return Goals(model, (), (), parameter_signals(model)), estimator.time, estimator.dt, model.u.value
-    mpc = stating(mpc)
-    if estimator is not None and not math.isclose(estimator.dt, mpc.dt):
-        raise ValueError(f"The estimator has dt = {estimator.dt:g}, but the controller has dt = {mpc.dt:g}.")
+    mpc = mpc_of(mpc)
+    if estimator is not None:
+        check_estimator(estimator, mpc.dt)
     return mpc._goals, mpc.time, mpc.dt, mpc._last_input
 
 
@@ -59,8 +59,7 @@ class Loop:
     ) -> None:
         self.goals, start_time, dt, last_input = _leader(mpc, estimator)
         _check(steps, plant)
-        if time_unit is not None and (time_unit := as_number(time_unit, "time_unit")) <= 0:
-            raise ValueError(f"time_unit is seconds per unit of model time, so it cannot be {time_unit:g}.")
+        time_unit = None if time_unit is None else check_positive(time_unit, "time_unit")
         self.delay_of = _delay_rule(delay, time_unit or 1.0)
         model, system = self.goals.system, None if plant is None else System.of(plant)
         self.wiring = wiring = Wiring(
@@ -69,17 +68,17 @@ class Loop:
         times = start_time + dt * np.arange(steps + 1)
         actual, told = parameter_histories(self.goals, system, disturbances, measured, times)
         self.measured = [*by_name(measured, "measured")]
-        self.pilot = None if mpc is None else Pilot(mpc)
+        self.stepper = None if mpc is None else Stepper(mpc)
         self.observer = None if estimator is None else Observer(estimator, wiring.plant, noise)
         self.instruments = self._instruments(noise)
         states = {name: variable.slice for name, variable in model.x.variables.items()}
         self.noise = Noise(states, None if self.instruments else noise, "state")
         generator = _generator(seed)
         if self.instruments is not None:
-            self.instruments.noise.draw(generator, len(times), self.observer and self.observer.correlation)
+            self.instruments.draw(generator, len(times))
         self.noise.draw(generator, len(times))
         self.ending = None if until is None else Ending(until, wiring.plant)
-        x = wiring.plant.x.value if x0 is None else wiring.plant.x.pack(x0, default=wiring.plant.x.value)
+        x = start_of(wiring.plant, x0)
         self.history = history = History(
             times, dt, actual, told, wiring.plant_input(last_input), self.noise.present, time_unit
         )
@@ -93,7 +92,7 @@ class Loop:
 
     def _instruments(self, noise: Any) -> Instruments | None:
         """The estimator's sensors, or else those that the controller has beside the state."""
-        names = self.pilot.sensors if self.pilot else []
+        names = self.stepper.sensors if self.stepper else []
         if self.observer is None:
             quantities = {name: self.wiring.model.quantity(name) for name in names}
             return Instruments(self.wiring, quantities, noise) if names else None
@@ -129,8 +128,8 @@ class Loop:
         reading = self._reading()
         sensed = self._sense()
         known = reading if self.observer is None else self._estimate(self.observer, sensed)
-        if self.pilot is not None and self.pending is None:
-            self._decide(self.pilot, known, sensed)
+        if self.stepper is not None and self.pending is None:
+            self._decide(self.stepper, known, sensed)
             self._receive()
         pieces = [(0.0, 1.0, self.u)]
         if self.pending is not None and self.pending[0] < k + 1:
@@ -190,21 +189,21 @@ class Loop:
     def _estimate(self, observer: Observer, sensed: np.ndarray) -> Any:
         return observer.estimate(sensed, float(self.history.times[self.k]), self.held, self._measured())
 
-    def _decide(self, pilot: Pilot, known: Any, sensed: np.ndarray) -> None:
+    def _decide(self, stepper: Stepper, known: Any, sensed: np.ndarray) -> None:
         k, model, dt = self.k, self.wiring.model, self.history.dt
         told, parameters = self.history.told[k], None
         if self.measured and not np.array_equal(told, self.last_told):  # type: ignore[arg-type]
             parameters = self._measured()
         self.last_told = told
-        readings = self.instruments.by_name(sensed) if self.instruments and pilot.sensors else {}
+        readings = self.instruments.by_name(sensed) if self.instruments and stepper.sensors else {}
         try:
-            move = pilot.move(known, float(self.history.times[k]), parameters, readings)
+            move = stepper.move(known, float(self.history.times[k]), parameters, readings)
         except SolveError as error:
             if error.move is not None:
                 self.history.add_move(k, error.move, math.nan)
             raise
         u = self.wiring.plant_input(model.u.pack(move.u))
-        self.target, self.followed = move.target, pilot.followed(move.time)
+        self.target, self.followed = move.target, stepper.followed(move.time)
         samples = self.delay_of(move) / dt
         if abs(samples - round(samples)) < 1e-9:
             samples = round(samples)
@@ -237,11 +236,7 @@ class Loop:
 
 
 def _check(steps: Any, plant: Any) -> None:
-    if isinstance(steps, bool) or not isinstance(steps, Integral):
-        raise TypeError(f"steps must be a whole number of samples, not {steps!r}.")
-    if steps < 1:
-        raise ValueError(f"steps must be at least 1, not {steps}.")
-    if int(steps) > _MOST_STEPS:
+    if check_count(steps, "steps") > _MOST_STEPS:
         raise ValueError(f"A run keeps every sample, so steps can be at most {_MOST_STEPS:,}, not {steps:,}.")
     if plant is not None and not isinstance(plant, Model):
         raise TypeError(f"plant must be a Model, such as model.replace(k=0.5), not a {type(plant).__name__}.")

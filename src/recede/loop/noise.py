@@ -37,7 +37,7 @@ class Rounded:
     `noise`, a standard deviation or a `Bounded` error, is added before the rounding.
     """
 
-    def __init__(self, step: Any, noise: Any = 0.0) -> None:
+    def __init__(self, step: Any, *, noise: Any = 0.0) -> None:
         self._step = as_vector(step, "The step of a Rounded reading")
         if self._step.min() <= 0:
             raise ValueError(f"The step of a Rounded reading must be positive, not {step!r}.")

@@ -2,9 +2,7 @@
 
 import math
 import os
-import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import matplotlib as mpl
@@ -15,35 +13,19 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from recede.display.charts import PALETTE
+from recede.display.figures import LIMIT, SETPOINT, add_legend, new_figure, style_panel
 from recede.loop.fan import draw_plans, has_scenarios, spaced_plans
+from recede.loop.panels import Panel, is_stepped, plotted
 from recede.loop.run import Run
-from recede.loop.summary import TIME_UNITS
+from recede.loop.summary import failed_rows, time_label
 from recede.problem.options import check_flag
 
-_MOST_PANELS = 12  # of a default plot
-_MOST_SPLIT = 4  # a vector with more elements shares one panel
 _DASHES = ("-", (0, (5, 1.5)), (0, (1.2, 1.2)), (0, (5, 1.5, 1.2, 1.5)))
-_SETPOINT: dict[str, Any] = {"color": "0.15", "linestyle": "--", "linewidth": 1.0}
-_LIMIT: dict[str, Any] = {"color": "#c0392b", "linestyle": ":", "linewidth": 1.3}
 _READING: dict[str, Any] = {"color": "0.55", "linestyle": "", "marker": ".", "markersize": 3}
 _PLANT: dict[str, Any] = {"color": "0.1", "linewidth": 1.0, "zorder": 3.5}
 _ESTIMATE: dict[str, Any] = {"color": "#e69f00", "linestyle": (0, (3, 1.2)), "linewidth": 1.3}
 _TARGET: dict[str, Any] = {"color": "#009e73", "linestyle": "-.", "linewidth": 1.1}
 _FAILED: dict[str, Any] = {"color": "#c0392b", "linestyle": "", "marker": "x", "markersize": 7, "mew": 1.6}
-
-
-@dataclass(frozen=True)
-class _Panel:
-    name: str
-    index: int | None  # None for a scalar, or for all elements of a vector
-
-    def pick(self, run: Run, group: str) -> np.ndarray | None:
-        """Its columns in one of the run's groups, if it is there."""
-        values = run._group(group).get(self.name)
-        if values is None:
-            return None
-        values = values.reshape(len(values), -1) if self.index is None else values[:, [self.index]]
-        return None if group != "values" and np.isnan(values).all() else values
 
 
 def plot_runs(
@@ -58,23 +40,16 @@ def plot_runs(
     `plans` adds some of its plans. By default that is done for a single run whose plans have scenarios.
     """
     longest = max(runs.values(), key=lambda run: len(run.time))
-    panels = _panels(longest, names)
+    panels = plotted(longest, names)
     plans = len(runs) == 1 and has_scenarios(longest) if plans is None else plans
     check_flag(plans, "plans")
     shown = spaced_plans(longest) if plans else []
     columns = 1 if len(panels) <= 4 else 2 if len(panels) <= 10 else 3
     rows = math.ceil(len(panels) / columns)
     size = ((7.5, 11.5, 15.0)[columns - 1], 1.0 + 1.9 * rows)
-    with mpl.rc_context({"text.usetex": False}):
-        if file is None:
-            from matplotlib import pyplot
-
-            figure = pyplot.figure(figsize=size, layout="constrained")
-        else:
-            figure = Figure(figsize=size, layout="constrained")
+    with new_figure(size, file) as figure:
         grid = figure.add_gridspec(rows, columns)
         legend: dict[str, Line2D] = {}
-        unit = TIME_UNITS.get(longest._notes["time_unit"])
         for number, panel in enumerate(panels):
             column, row = divmod(number, rows)
             # The last panel reaches the bottom: its time labels would push two rows apart.
@@ -83,53 +58,15 @@ def plot_runs(
             legend |= draw_plans(axes, longest, shown, panel.name, panel.index)
             legend |= _draw(axes, panel, runs, longest)
             if row == rows - 1 or number == len(panels) - 1:
-                axes.set_xlabel(f"time ({unit})" if unit else "time")
+                axes.set_xlabel(time_label(longest._notes["time_unit"]))
             else:
                 axes.tick_params(labelbottom=False)
         if len(runs) > 1:
             legend = {label: Line2D([], [], **_style(i)) for i, label in enumerate(runs)} | legend
-        if legend:
-            # The texts are set afterwards: a legend drops or typesets some labels that it is given.
-            blank = [" "] * len(legend)
-            across = _legend_columns(list(legend), size[0])
-            box = figure.legend(
-                legend.values(), blank, loc="outside lower center", ncols=across, frameon=False
-            )
-            for text, label in zip(box.get_texts(), legend, strict=True):
-                text.set(text=label, parse_math=False)
+        add_legend(figure, legend)
         if title:
             figure.suptitle(title, parse_math=False)
-        figure.align_ylabels()
-        if file is not None:
-            figure.savefig(file, dpi=130)
     return figure
-
-
-def _legend_columns(labels: list[str], width: float) -> int:
-    """As many as fit in that many inches."""
-    widths = [0.62 + 0.075 * len(label) for label in labels]
-    return len(labels) if sum(widths) <= width else max(1, int(width / max(widths)))
-
-
-def _panels(run: Run, names: str | Sequence[str] | None) -> list[_Panel]:
-    chosen = run._notes["show"] if names is None else [names] if isinstance(names, str) else list(names)
-    if not chosen:
-        raise ValueError("There is nothing to plot: names is empty.")
-    whole, split = [], []
-    for label in chosen:
-        if str(label).endswith((".png", ".pdf", ".svg")) and label not in run:
-            raise ValueError(f"To write the plot to a file, say plot(file={str(label)!r}).")
-        panel = _Panel(*run._locate(label))
-        values = run[label]
-        few = values.ndim == 2 and values.shape[1] <= _MOST_SPLIT
-        whole.append(panel)
-        split += [_Panel(panel.name, index) for index in range(values.shape[1])] if few else [panel]
-    panels = list(dict.fromkeys(split if len(split) <= _MOST_PANELS else whole))
-    if names is None and len(panels) > _MOST_PANELS:
-        inputs = [panel for panel in panels if run._notes["kinds"][panel.name] == "input"]
-        kept = list(dict.fromkeys(inputs[: _MOST_PANELS // 2] + panels))[:_MOST_PANELS]
-        panels = [panel for panel in panels if panel in kept]
-    return panels
 
 
 def _style(number: int) -> dict[str, Any]:
@@ -137,31 +74,26 @@ def _style(number: int) -> dict[str, Any]:
     return {"color": PALETTE[number % len(PALETTE)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def _draw(axes: Axes, panel: _Panel, runs: Mapping[str, Run], longest: Run) -> dict[str, Line2D]:
+def _draw(axes: Axes, panel: Panel, runs: Mapping[str, Run], longest: Run) -> dict[str, Line2D]:
     """Fill one panel, and return what it adds to the legend."""
     legend: dict[str, Any] = {}
-    owner = next(run for run in (longest, *runs.values()) if panel.name in run)
-    kind, alone = owner._notes["kinds"][panel.name], len(runs) == 1
+    kind, alone = panel.kind, len(runs) == 1
     # Estimators without a controller all watch the same plant, so it is their estimates that differ.
     watching = not alone and all(run.estimates and not run.costs for run in runs.values())
-    if watching and kind != "estimate" and (truth := panel.pick(owner, "values")) is not None:
-        legend["plant"] = axes.plot(owner.time, truth, **_PLANT)[0]
+    if watching and kind != "estimate" and (truth := panel.pick(longest, "values")) is not None:
+        legend["plant"] = axes.plot(longest.time, truth, **_PLANT)[0]
     for number, run in enumerate(runs.values()):
         time, values = run.time, panel.pick(run, "estimates" if watching else "values")
         if values is None:
             continue
         if (readings := panel.pick(run, "readings")) is not None and alone:
             legend["reading"] = axes.plot(time, readings, **_READING)[0]
-        logs = [log for log in (run.moves, run.estimator) if log]
-        failed = np.searchsorted(time, np.concatenate([log["time"][~log["ok"]] for log in logs]))
-        if len(failed):
+        if failed := failed_rows(run):
             legend["failed solve"] = axes.plot(
                 time[failed], values[failed], zorder=4, clip_on=False, **_FAILED
             )[0]
-        if (applied := panel.pick(run, "applied")) is not None:
-            time = np.append(run._groups["clocks"]["applied"], time[-1])
-            values = np.vstack([applied, applied[-1:]])
-        steps = "steps-post" if kind in ("input", "parameter") else "default"
+        time, values = panel.as_applied(run, values)
+        steps = "steps-post" if panel.held else "default"
         style = _ESTIMATE if alone and kind == "estimate" else {"linewidth": 1.6, **_style(number)}
         lines = axes.plot(time, values, drawstyle=steps, zorder=3, **style)
         if alone and run.estimates:
@@ -169,9 +101,9 @@ def _draw(axes: Axes, panel: _Panel, runs: Mapping[str, Run], longest: Run) -> d
         if len(lines) > 1:
             _tell_apart(axes, lines, recolour=alone)
     if (setpoints := panel.pick(longest, "setpoints")) is not None:
-        legend["set point"] = _draw_signal(axes, longest.time, setpoints, _SETPOINT)
+        legend["set point"] = _draw_signal(axes, longest.time, setpoints, SETPOINT)
     # Among many elements, their estimates and targets could not be told apart.
-    single = alone and (panel.index is not None or longest[panel.name].ndim == 1)
+    single = alone and not panel.length
     estimates = panel.pick(longest, "estimates") if single else None
     if estimates is not None and kind != "estimate":
         legend["estimate"] = axes.plot(longest.time, estimates, zorder=3.5, **_ESTIMATE)[0]
@@ -188,25 +120,17 @@ def _draw(axes: Axes, panel: _Panel, runs: Mapping[str, Run], longest: Run) -> d
         if (limits := panel.pick(longest, side)) is not None:
             near = limits[(limits > low - 0.6 * (high - low)) & (limits < high + 0.6 * (high - low))]
             if near.size:
-                legend["limit"] = _draw_signal(axes, longest.time, limits, _LIMIT)
+                legend["limit"] = _draw_signal(axes, longest.time, limits, LIMIT)
                 bottom, top = axes.get_ylim()
                 margin = 0.05 * (high - low)
                 axes.set_ylim(min(bottom, near.min() - margin), max(top, near.max() + margin))
-    label = panel.name if panel.index is None else f"{panel.name}[{panel.index}]"
-    unit = owner.units[panel.name]
-    axes.set_ylabel(textwrap.fill(f"{label} ({unit})" if unit else label, 22, max_lines=3), parse_math=False)
-    axes.ticklabel_format(axis="y", useOffset=False)
-    axes.margins(x=0.01)
-    axes.grid(color="0.92")
-    axes.spines[["top", "right"]].set_visible(False)
+    style_panel(axes, panel.title)
     return legend
 
 
 def _draw_signal(axes: Axes, time: np.ndarray, values: np.ndarray, style: dict[str, Any]) -> Line2D:
-    """As steps, unless it changes at most samples, as a ramp does."""
-    changes = np.count_nonzero(np.nan_to_num(np.diff(values, axis=0)).any(axis=1))
-    smooth = changes > max(3, len(time) // 3)
-    return axes.plot(time, values, drawstyle="default" if smooth else "steps-post", zorder=2, **style)[0]
+    drawstyle = "steps-post" if is_stepped(values) else "default"
+    return axes.plot(time, values, drawstyle=drawstyle, zorder=2, **style)[0]
 
 
 def _tell_apart(axes: Axes, lines: list[Line2D], recolour: bool) -> None:

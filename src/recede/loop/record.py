@@ -1,16 +1,16 @@
 """Turn the raw history of a closed loop into a Run: names, set points, limits, cost and violations."""
 
 from collections.abc import Container
-from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from recede.loop.observer import Instruments, Observer
-from recede.loop.plans import Keeper
-from recede.loop.run import Run, element_labels
-from recede.loop.trace import MOVE_FIELDS, Trace, columns, plain
+from recede.loop.history import History
+from recede.loop.instruments import Instruments
+from recede.loop.observer import Observer
+from recede.loop.run import Run, element_labels, excess_over
+from recede.loop.trace import MOVE_FIELDS, Trace, columns
 from recede.loop.wiring import Wiring
 from recede.model.system import Quantity
 from recede.problem.goals import Bound, Cost, Goals
@@ -18,44 +18,6 @@ from recede.problem.goals import Bound, Cost, Goals
 _FEW_STATES = 4  # up to this many are plotted even though nothing is asked of them
 
 Place = tuple[str, int]  # a name in the run and an element of it
-
-
-@dataclass
-class History:
-    times: np.ndarray
-    dt: float
-    actual: np.ndarray  # the plant's parameters at each time
-    told: np.ndarray  # the controller's
-    first_input: np.ndarray  # in force before the first move
-    noisy: np.ndarray  # which of the states are read with an error
-    time_unit: float | None
-    rows: list[tuple[np.ndarray, ...]] = field(default_factory=list)  # x, z, u, reading
-    integrals: list[np.ndarray] = field(default_factory=list)  # per interval and cost term
-    applied: list[tuple[float, np.ndarray]] = field(default_factory=list)  # each input as it arrived
-    moves: list[dict[str, Any]] = field(default_factory=list)
-    own_columns: dict[str, type] = field(default_factory=dict)  # what the controller adds to its moves
-    plans: Keeper = field(default_factory=Keeper)
-    reached_at: float | None = None  # NaN if `until` was never met
-    targets: list[Any] = field(default_factory=list)  # in force at each row
-    followed: list[dict[int, np.ndarray]] = field(default_factory=list)  # its set points, by cost term
-
-    def add_move(self, sample: int, move: Any, delay: float) -> None:
-        target, check = move.target, move.terminal
-        own = getattr(move, "columns", {})
-        self.own_columns |= {name: str if isinstance(value, str) else float for name, value in own.items()}
-        self.plans.offer(sample, move)
-        self.moves.append(
-            {
-                **own,
-                "time": self.times[sample],
-                **plain(move, MOVE_FIELDS),
-                "delay": delay,
-                "target_ok": target is not None and target.ok,
-                "reachable": target is not None and target.reachable,
-                "terminal_ok": check is not None and check.ok,
-                "alpha": np.nan if check is None else check.alpha,
-            }
-        )
 
 
 def to_run(
@@ -187,9 +149,9 @@ class _Recorder(Trace):
         lower, upper = bound.sample(self.time)
         self._overlay("lower", places, np.where(np.isinf(lower), np.nan, lower), np.fmax)
         self._overlay("upper", places, np.where(np.isinf(upper), np.nan, upper), np.fmin)
-        excess = np.maximum(lower - values, values - upper)
+        excess = excess_over(values, lower, upper)
         excess = np.where(bound.reached, excess[:-1], excess[1:])
-        return float(excess.max(initial=0.0, where=excess > 1e-7 * np.abs(values).max(axis=0)))
+        return float(excess.max(initial=0.0))
 
     def _feature(self, name: str, quantity: Quantity, values: np.ndarray) -> list[Place]:
         """Where the run keeps each element of the quantity. An expression gets an entry of its own."""

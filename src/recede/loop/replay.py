@@ -11,6 +11,7 @@ from recede.data.matching import Experiment, match
 from recede.estimation import Estimator
 from recede.loop.run import Run, element_labels
 from recede.loop.trace import Noted, Trace
+from recede.loop.wiring import start_of
 from recede.methods.status import SolveError
 from recede.model import Model
 from recede.model.interrupts import insistent_interrupts
@@ -20,7 +21,7 @@ from recede.model.system import System
 
 
 @insistent_interrupts()
-def replay(model: Model | Estimator, log: Log, x0: Any = None) -> Run:
+def replay(model: Model | Estimator, log: Log, *, x0: Any = None) -> Run:
     """Simulate a model under a log's inputs, or run a copy of an estimator over its inputs and readings.
 
     The run has the log's times, and `run.readings` holds what was measured. A model starts at `x0`, or at its
@@ -37,7 +38,7 @@ def replay(model: Model | Estimator, log: Log, x0: Any = None) -> Run:
     experiment = match(system, log)
     time, u, p = experiment.time, experiment.u, experiment.p
     x, z = np.empty((len(time), system.x.size)), np.empty((len(time), system.z.size))
-    x[0] = system.x.value if x0 is None else system.x.pack(x0, system.x.value)
+    x[0] = start_of(system, x0)
     plant, guess = Plant(system), system.z.value
     for k, now in enumerate(time.tolist()):
         z[k] = system.consistent(x[k], u[k], p[k], now, guess)

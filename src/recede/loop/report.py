@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from recede.display.charts import Chart, Series, colours, titled
+from recede.display.charts import Chart, Series, colours
 from recede.display.page import Section, write_page
 from recede.loop import summary
-from recede.loop.plot import _Panel, _panels
-from recede.loop.run import Run
+from recede.loop.panels import Panel, is_stepped, plotted
+from recede.loop.run import Run, excess_over
 
 _PLAN_BUDGET = 400_000  # numbers, for the plots that are open and again for the others
 _MOST_SCENARIOS = 30  # a wider fan is drawn as its two edges
@@ -25,13 +25,13 @@ def write_report(
     names: str | Sequence[str] | None = None,
 ) -> None:
     longest = max(runs.values(), key=lambda run: len(run.time))
-    shown = _panels(longest, names)
-    others = [_Panel(name, None) for name in longest if _is_extra(longest, name, shown)]
+    shown = plotted(longest, names)
+    others = [panel for name in longest if _is_extra(panel := Panel.of(longest, name), longest, shown)]
     charts = {panel: _chart(panel, runs, longest) for panel in (*shown, *others)}
     for panel in others:
         charts[panel].hidden = True
     stride = _add_plans({panel: charts[panel] for panel in shown}, runs)
-    cheap = [panel for panel in others if longest._notes["kinds"][panel.name] in ("state", "input")]
+    cheap = [panel for panel in others if panel.kind in ("state", "input")]
     if sum(_plan_size(cheap, run) for run in runs.values()) <= _PLAN_BUDGET * stride:
         _add_plans({panel: charts[panel] for panel in cheap}, runs, stride)
     some = stride > 1 or any(0 < len(run.plans) < len(run.moves["time"]) for run in runs.values())
@@ -50,47 +50,42 @@ def write_report(
     write_page(path, title, sections)
 
 
-def _is_extra(run: Run, name: str, shown: list[_Panel]) -> bool:
-    if run._notes["kinds"][name] == "parameter" and not np.ptp(run[name], axis=0).any():
+def _is_extra(panel: Panel, run: Run, shown: list[Panel]) -> bool:
+    if panel.kind == "parameter" and not np.ptp(run[panel.name], axis=0).any():
         return False
-    open_elements = [panel for panel in shown if panel.name == name]
-    return _Panel(name, None) not in shown and len(open_elements) < run[name][0].size
+    return panel not in shown and any(element not in shown for element in panel.elements)
 
 
-def _columns(panel: _Panel, run: Run, group: str) -> Any:
+def _columns(panel: Panel, run: Run, group: str) -> Any:
     values = panel.pick(run, group)
     return () if values is None else values.T
 
 
-def _chart(panel: _Panel, runs: Mapping[str, Run], longest: Run) -> Chart:
-    name = panel.name if panel.index is None else f"{panel.name}[{panel.index}]"
-    chart = Chart(titled(name, longest.units[panel.name]), summary.time_label(longest._notes["time_unit"]))
-    kind, alone = longest._notes["kinds"][panel.name], len(runs) == 1
+def _chart(panel: Panel, runs: Mapping[str, Run], longest: Run) -> Chart:
+    chart, alone = Chart(panel.title, summary.time_label(longest._notes["time_unit"])), len(runs) == 1
     for group, label, style in _GUIDES:
         for column in _columns(panel, longest, group):
-            changes = int(np.count_nonzero(np.nan_to_num(np.diff(column))))
-            chart.add(Series(label, longest.time, column, style, step=changes <= max(3, len(column) // 3)))
+            chart.add(Series(label, longest.time, column, style, step=is_stepped(column)))
     for (label, run), colour in zip(runs.items(), colours(len(runs)), strict=True):
-        time, columns = run.time, _columns(panel, run, "values")
-        if len(columns) == 1:
+        if (values := panel.pick(run, "values")) is None:
+            continue
+        if values.shape[1] == 1:
             _add_beliefs(chart, panel, run, None if alone else colour)
-        if len(applied := _columns(panel, run, "applied")):
-            time = np.append(run._groups["clocks"]["applied"], time[-1])
-            columns = np.column_stack([applied, applied[:, -1]])
-        held = kind in ("input", "parameter")
+        time, drawn = panel.as_applied(run, values)
+        columns, held = drawn.T, panel.held
         if alone and len(columns) > 1:
             for k, (column, shade) in enumerate(
                 zip(columns, colours(len(columns), graded=True), strict=True)
             ):
-                chart.add(Series(f"{name}[{k}]", time, column, "element", colour=shade, step=held))
-        elif kind != "estimate" or len(columns) > 1:
+                chart.add(Series(f"{panel.name}[{k}]", time, column, "element", colour=shade, step=held))
+        elif panel.kind != "estimate" or len(columns) > 1:
             for column in columns:
                 chart.add(Series("plant" if alone else label, time, column, colour=colour, step=held))
-        _add_marks(chart, panel, run)
+        _add_marks(chart, panel, run, values)
     return chart
 
 
-def _add_beliefs(chart: Chart, panel: _Panel, run: Run, colour: str | None) -> None:
+def _add_beliefs(chart: Chart, panel: Panel, run: Run, colour: str | None) -> None:
     """Readings, estimates and targets. Among several runs, which have a `colour`, only the estimates."""
     for estimate in _columns(panel, run, "estimates"):
         for std in _columns(panel, run, "std") if colour is None else ():
@@ -101,19 +96,16 @@ def _add_beliefs(chart: Chart, panel: _Panel, run: Run, colour: str | None) -> N
             chart.add(Series(style, run.time, column, style, step=style == "target"))
 
 
-def _add_marks(chart: Chart, panel: _Panel, run: Run) -> None:
-    if (values := panel.pick(run, "values")) is None:
-        return
-    beyond, slack = np.zeros(values.shape, bool), 1e-7 * np.abs(values).max(axis=0)
-    for side, sign in (("lower", -1), ("upper", 1)) if run.violations else ():
-        if (limit := panel.pick(run, side)) is not None:
-            beyond |= sign * (values - limit) > slack
-    chart.add(Series("beyond a limit", run.time[np.nonzero(beyond)[0]], values[beyond], "broken"))
-    rows = np.searchsorted(run.time, [failure.time for failure in summary.failed_solves(run)])
+def _add_marks(chart: Chart, panel: Panel, run: Run, values: np.ndarray) -> None:
+    if run.violations:
+        limits = (panel.pick(run, side) for side in ("lower", "upper"))
+        beyond = excess_over(values, *(np.nan if limit is None else limit for limit in limits)) > 0
+        chart.add(Series("beyond a limit", run.time[np.nonzero(beyond)[0]], values[beyond], "broken"))
+    rows = summary.failed_rows(run)
     chart.add(Series("failed solve", run.time[rows], values[rows, 0], "failed"))
 
 
-def _planned(panel: _Panel, run: Run, plan: Any) -> np.ndarray:
+def _planned(panel: Panel, run: Run, plan: Any) -> np.ndarray:
     """A row for each curve: of an element, in a scenario."""
     values = plan.get(panel.name)
     if values is None or (panel.name not in run) or values[0].size % run[panel.name][0].size:
@@ -126,12 +118,12 @@ def _planned(panel: _Panel, run: Run, plan: Any) -> np.ndarray:
     return curves if len(values) == len(plan.time) else np.column_stack([curves, curves[:, -1]])
 
 
-def _plan_size(panels: Sequence[_Panel], run: Run) -> int:
+def _plan_size(panels: Sequence[Panel], run: Run) -> int:
     first: Any = next(iter(run.plans.values()), {})
     return len(run.plans) * sum(2 * _planned(panel, run, first).size + 16 for panel in panels)
 
 
-def _add_plans(charts: Mapping[_Panel, Chart], runs: Mapping[str, Run], stride: int = 0) -> int:
+def _add_plans(charts: Mapping[Panel, Chart], runs: Mapping[str, Run], stride: int = 0) -> int:
     """Adds every `stride`th plan, by default as many as fit. Returns the stride."""
     size = sum(_plan_size(list(charts), run) for run in runs.values())
     stride = stride or max(1, math.ceil(size / _PLAN_BUDGET))
@@ -144,9 +136,8 @@ def _add_plans(charts: Mapping[_Panel, Chart], runs: Mapping[str, Run], stride: 
                 if len(curves := _planned(panel, run, plan)):
                     x = np.tile(np.append(plan.time, np.nan), len(curves))
                     y = np.pad(curves, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
-                    held = run._notes["kinds"][panel.name] in ("input", "parameter")
                     own = colour if len(runs) > 1 else None
-                    chart.add(Series("plan", x, y, "plan", colour=own, step=held, during=during))
+                    chart.add(Series("plan", x, y, "plan", colour=own, step=panel.held, during=during))
     return stride
 
 

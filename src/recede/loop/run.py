@@ -23,6 +23,12 @@ def element_labels(name: str, values: np.ndarray) -> list[str]:
     return [name] if values.ndim == 1 else [f"{name}[{index}]" for index in range(values.shape[1])]
 
 
+def excess_over(values: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
+    """Of each value over its limits, which may be NaN. What a solver's tolerance explains counts as 0."""
+    excess = np.fmax(lower - values, values - upper)
+    return np.where(excess > 1e-7 * np.abs(values).max(axis=0), excess, 0.0)
+
+
 class Run:
     """What happened in a closed loop, as returned by `simulate` and `load_run`.
 

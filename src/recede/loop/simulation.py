@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from recede.control import MPC
+from recede.display.progress import check_progress, counter
 from recede.estimation import Estimator
 from recede.loop.closed_loop import Loop
-from recede.loop.pilot import Controller
+from recede.loop.controllers import Controller
 from recede.loop.run import Run
 from recede.model import Model
 from recede.model.interrupts import insistent_interrupts
@@ -16,18 +17,18 @@ from recede.model.interrupts import insistent_interrupts
 def simulate(
     mpc: MPC | Controller | None,
     steps: int,
+    *,
     x0: Any = None,
     plant: Model | None = None,
     disturbances: Any = None,
     noise: Any = None,
     seed: Any = None,
-    *,
     estimator: Estimator | None = None,
     measured: Any = None,
     delay: float | str = 0.0,
     time_unit: float | None = None,
     until: Any = None,
-    progress: Callable[[int], object] | None = None,
+    progress: bool | Callable[[int], object] = False,
 ) -> Run:
     """Control a simulated plant for `steps` samples with a copy of `mpc`, from that controller's clock.
 
@@ -48,13 +49,13 @@ def simulate(
         time_unit: Seconds per unit of model time (default 1), for a measured delay and the plot's axis.
         until: `{name: level}` ends the run at the first sample by which the plant has reached a level. So
             does a function that returns True for the plant's values by name. See `run.reached_at`.
-        progress: Called after each sample with the number of samples done.
+        progress: True for a bar in a terminal or notebook, or a function of the number of samples done.
 
     If the controller, the estimator or the plant fails, the error's `.run` holds what happened until then.
     """
-    if progress is not None and not callable(progress):
-        raise TypeError(f"progress must be a function of the number of samples done, not {progress!r}.")
+    check_progress(progress, "samples")
     loop = Loop(
         mpc, steps, x0, plant, disturbances, noise, seed, estimator, measured, delay, time_unit, until
     )
-    return loop.run(progress)
+    with counter(progress, "samples", steps) as advance:
+        return loop.run(advance)

@@ -5,17 +5,16 @@ stay in the header, so any text will do. Readers keep groups, columns and notes 
 one needs no new version, only a change of meaning does.
 """
 
-import io
-import json
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from recede.files.archive import read_archive, write_archive
+from recede.files.formats import Format
 from recede.loop import plans
 
-FORMAT, VERSION = "recede run", 1
+FORMAT = Format("run", 1)
 
 Groups = dict[str, dict[str, np.ndarray]]
 
@@ -27,37 +26,17 @@ def write(path: str | os.PathLike[str], groups: Groups, notes: dict[str, Any]) -
         for name, values in members.items():
             index[group][name] = key = f"{group}_{len(index[group])}"
             arrays[key] = values
-    header = json.dumps({"format": FORMAT, "version": VERSION, "notes": notes, "groups": index})
-    buffer = io.BytesIO()  # Given a path, NumPy would change its ending.
-    np.savez_compressed(buffer, header=np.array(header), **arrays)
-    Path(path).write_bytes(buffer.getvalue())
+    write_archive(path, FORMAT, {"notes": notes, "groups": index}, arrays, compress=True)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Groups, dict[str, Any]]:
-    content = Path(path).read_bytes()
-    foreign = f"{path} is not a run written by Run.save"
-    if not content.startswith(b"PK"):
-        raise ValueError(f"{foreign}." if content else f"{path} is empty.")
-    try:
-        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-            header = json.loads(str(archive["header"])) if "header" in archive else {}
-            ours = header.get("format") == FORMAT
-            if ours and header["version"] <= VERSION:
-                groups = {
-                    group: {name: archive[key] for name, key in members.items()}
-                    for group, members in header["groups"].items()
-                }
-                _check(groups, header["notes"])
-                return groups, header["notes"]
-    except Exception as error:  # zipfile, zlib, NumPy and json each have their own ways to object.
-        reason = f"{error} is missing" if isinstance(error, KeyError) else error
-        raise ValueError(f"{path} is damaged or incomplete ({reason}).") from error
-    if not ours:
-        raise ValueError(f"{foreign}.")
-    raise ValueError(
-        f"{path} has format version {header['version']}, and this recede reads up to version {VERSION}. "
-        "Upgrade recede to read it."
-    )
+    with read_archive(path, FORMAT) as (header, arrays):
+        groups = {
+            group: {name: arrays[key] for name, key in members.items()}
+            for group, members in header["groups"].items()
+        }
+        _check(groups, header["notes"])
+        return groups, header["notes"]
 
 
 def _check(groups: Groups, notes: dict[str, Any]) -> None:
@@ -108,6 +87,6 @@ def _check_notes(notes: dict[str, Any], values: dict[str, np.ndarray]) -> None:
         n not in values and n.rpartition("[")[0] not in values for n in shown
     ):
         raise ValueError("it shows what is not among its variables")
-    numbers = [*notes["violations"].values(), notes["time_unit"], notes.get("reached_at")]
-    if not all(isinstance(n, int | float) for n in numbers[:-2] + [n for n in numbers[-2:] if n is not None]):
+    times = [time for time in (notes["time_unit"], notes.get("reached_at")) if time is not None]
+    if not all(isinstance(number, int | float) for number in (*notes["violations"].values(), *times)):
         raise ValueError("its violations or times are not numbers")

@@ -7,10 +7,10 @@ import numpy as np
 
 from recede.display.charts import titled
 from recede.display.tables import Table, by_name, duration, number
+from recede.loop.panels import FEW_ELEMENTS, shown
 from recede.loop.run import Run
 
-TIME_UNITS = {1e-3: "ms", 1: "s", 60: "min", 3600: "h", 86400: "d"}
-_FEW_ELEMENTS = 4
+_TIME_UNITS = {1e-3: "ms", 1: "s", 60: "min", 3600: "h", 86400: "d"}
 
 
 class FailedSolve(NamedTuple):
@@ -31,12 +31,26 @@ def failed_solves(run: Run) -> list[FailedSolve]:
     return sorted(failed, key=lambda failure: failure.time)
 
 
-def step_times(run: Run) -> tuple[np.ndarray, np.ndarray]:
+def failed_rows(run: Run) -> list[int]:
+    return np.searchsorted(run.time, [failure.time for failure in failed_solves(run)]).tolist()
+
+
+def stop_reason(run: Run) -> str | None:
+    """Why it ended early, if it did."""
+    return run._notes.get("stopped")
+
+
+def has_ending(run: Run) -> bool:
+    """Whether it was given `until`."""
+    return "reached_at" in run._notes
+
+
+def step_times(run: Run, phases: tuple[str, ...] = ("prepare", "feedback")) -> tuple[np.ndarray, np.ndarray]:
     """The samples with a solve, and the seconds that the estimator and the controller took for each."""
     seconds, solved = np.zeros(len(run.time)), np.zeros(len(run.time), bool)
     for log in filter(None, (run.moves, run.estimator)):
         rows = np.searchsorted(run.time, log["time"])
-        seconds[rows] += log["prepare_time"] + log["feedback_time"]
+        seconds[rows] += sum(log[f"{phase}_time"] for phase in phases)
         solved[rows] = True
     return run.time[solved], seconds[solved]
 
@@ -49,7 +63,7 @@ def sample_time(run: Run) -> float:
 
 
 def time_label(time_unit: float | None) -> str:
-    return titled("time", TIME_UNITS.get(time_unit or 0))
+    return titled("time", _TIME_UNITS.get(time_unit or 0))
 
 
 def sample_time_note(time_unit: float | None) -> str:
@@ -59,7 +73,7 @@ def sample_time_note(time_unit: float | None) -> str:
 def _figures(run: Run) -> dict[str, str]:
     seconds = step_times(run)[1]
     rows = {"steps": f"{len(run.time) - 1}{' (stopped)' * ('stopped' in run._notes)}"}
-    if "reached_at" in run._notes:
+    if has_ending(run):
         rows["until met at"] = "never" if run.reached_at is None else number(run.reached_at)
     if run.costs:
         rows |= {"cost": number(run.cost), "limits broken": str(len(run.violations))}
@@ -79,10 +93,9 @@ def overview(runs: Mapping[str, Run]) -> list[Table]:
     rows = [(name, *(each.get(name, "") for each in figures.values())) for name in names]
     tables = [Table("", ("", *runs) if len(runs) > 1 else (), rows)]
     for run in runs.values() if len(runs) == 1 else ():
-        whole = (run._locate(entry)[0] for entry in run._notes["show"])
-        shown = [name for name in whole if run[name][0].size <= _FEW_ELEMENTS]
+        names = {panel.name: None for panel in shown(run) if run[panel.name][0].size <= FEW_ELEMENTS}
         groups = {"set point": run.setpoints, "estimate": run.estimates}
-        columns = {"first": {n: run[n][0] for n in shown}, "last": {n: run[n][-1] for n in shown}}
+        columns = {"first": {n: run[n][0] for n in names}, "last": {n: run[n][-1] for n in names}}
         columns |= {
             key: {name: values[-1] for name, values in group.items()} for key, group in groups.items()
         }

@@ -1,10 +1,12 @@
 """Connect a controller's model to a plant by name. The plant may have variables the model lacks."""
 
+import math
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from recede.estimation import Estimator
 from recede.model.names import unknown
 from recede.model.system import Quantity, System
 from recede.problem.goals import Goals
@@ -33,9 +35,7 @@ class Wiring:
             self._inputs[variable.slice] = np.arange(plant.u.size)[plant.u.variables[name].slice]
         for name in model.x.variables if reads_states else ():
             if name not in self._offered and name not in model.disturbances:
-                raise ValueError(
-                    f"The controller reads {name}, but the plant has no state or output of that name."
-                )
+                raise self._unreadable(name)
         self._absent = ca.SX.sym("absent", model.x.size + model.z.size)
         states, algebraic = ca.vertsplit(self._absent, [0, model.x.size, self._absent.numel()])
         for name in model.disturbances:  # a plant without them is what the model is with none
@@ -76,10 +76,11 @@ class Wiring:
     def required(self, name: str, quantity: Quantity) -> ca.SX:
         """The expression of a sensor."""
         if (expression := self.expression(quantity)) is None:
-            raise ValueError(
-                f"The {self._who} reads {name}, but the plant has no state or output of that name."
-            )
+            raise self._unreadable(name)
         return expression
+
+    def _unreadable(self, name: str) -> ValueError:
+        return ValueError(f"The {self._who} reads {name}, but the plant has no state or output of that name.")
 
     def _matched(self, layout: Any, otherwise: ca.SX) -> ca.SX:
         parts = [
@@ -125,3 +126,16 @@ def by_name(values: Any, argument: str) -> dict[str, Any]:
     if not hasattr(values, "items") or not all(isinstance(name, str) for name, _ in values.items()):
         raise TypeError(f"{argument} must be a dict with names as keys, not {values!r}.")
     return dict(values.items())
+
+
+def start_of(plant: System, x0: Any) -> np.ndarray:
+    """States that `x0` leaves out start at their declared values."""
+    return plant.x.value if x0 is None else plant.x.pack(x0, default=plant.x.value)
+
+
+def check_estimator(estimator: Any, dt: float | None) -> None:
+    """`dt` is the controller's, if there is one."""
+    if not isinstance(estimator, Estimator):
+        raise TypeError(f"estimator must be made by EKF(...) or MHE(...), not a {type(estimator).__name__}.")
+    if dt is not None and not math.isclose(estimator.dt, dt):
+        raise ValueError(f"The estimator has dt = {estimator.dt:g}, but the controller has dt = {dt:g}.")

@@ -12,17 +12,19 @@ import numpy as np
 
 from recede.control import MPC
 from recede.loop.closed_loop import Loop
-from recede.loop.run import Run, element_labels
+from recede.loop.panels import FEW_ELEMENTS, MOST_PANELS, shown
+from recede.loop.run import Run
 from recede.loop.wiring import by_name
 from recede.model.names import unknown
 from recede.problem.options import check_count
-from recede.studies.outline import Clock, Outline, Panel
+from recede.studies.envelope import stride_for
+from recede.studies.outline import Caption, Clock, Outline
 from recede.studies.variation import Changes, Place, sampler, stream
 from recede.studies.work import RESULTS, Parcel, Task, simulate_task
 
 _SCENARIO = [name for name in inspect.signature(Loop).parameters if name != "seed"]
 _UPDATES = ("weights", "setpoints", "bounds", "parameters")
-_MOST_PANELS, _MOST_ELEMENTS, _MOST_POINTS, _MOST_RUNS = 12, 4, 10_000, 10_000_000
+_MOST_POINTS, _MOST_RUNS = 10_000, 10_000_000
 _GRID = " A grid also takes weights.NAME, setpoints.NAME, and the named arguments of a controller function."
 _GUIDED = 4  # the first draws bring the set points and limits, which are the same in all
 
@@ -35,8 +37,10 @@ class Point:
         self.scenario, on_plant = _tuned(scenario, choices)
         loop = Loop(**self.scenario)
         self.scenario["x0"] = loop.wiring.plant.x.unpack(loop.x)
-        history = loop.history
-        self.clock = Clock(float(history.times[0]), history.dt, len(history.times), history.time_unit)
+        history, samples = loop.history, len(loop.history.times)
+        self.clock = Clock(
+            float(history.times[0]), history.dt, samples, stride_for(samples), history.time_unit
+        )
         self._places = {
             name: Place.of(name, loop, "" if name in vary else _GRID) for name in [*on_plant, *vary]
         }
@@ -87,14 +91,9 @@ class Design:
 
     def task(self, number: int) -> Task:
         draw, point = divmod(number, len(self.points))
-        changes = self.points[point].drawn(self.seed, draw)[1]
-        return Task(number, stream(self.seed, draw), changes, draw < _GUIDED)
-
-    def given(self, number: int) -> list[Any]:
-        """The run's values of the grid, then its sampled ones."""
-        draw, point = divmod(number, len(self.points))
-        chosen = map(_cell, self.points[point].choices.values())
-        return [*chosen, *self.points[point].drawn(self.seed, draw)[0].values()]
+        drawn, changes = self.points[point].drawn(self.seed, draw)
+        chosen = {name: _cell(value) for name, value in self.points[point].choices.items()}
+        return Task(number, chosen | drawn, stream(self.seed, draw), changes, draw < _GUIDED)
 
     def outline(self) -> Outline:
         labels = [", ".join(f"{name} = {_cell(v)}" for name, v in p.choices.items()) for p in self.points]
@@ -165,7 +164,7 @@ def _metrics(metrics: Any) -> dict[str, Any]:
     return metrics
 
 
-def _panels(scenario: dict[str, Any], show: Any) -> dict[str, Panel]:
+def _panels(scenario: dict[str, Any], show: Any) -> dict[str, Caption]:
     """The elements whose envelopes are kept. A few samples tell what a run will hold."""
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -173,15 +172,10 @@ def _panels(scenario: dict[str, Any], show: Any) -> dict[str, Panel]:
     except Exception as error:
         if (run := getattr(error, "run", None)) is None:  # type: ignore[assignment]
             raise
-    panels: dict[str, Panel] = {}
-    for entry in run._notes["show"] if show is None else [show] if isinstance(show, str) else show:
-        name, index = run._locate(entry)
-        labels = element_labels(name, run[name])
-        if show is None and run._notes["kinds"][name] == "parameter":
-            continue
-        if index is not None or len(labels) > _MOST_ELEMENTS:
-            labels = [labels[0], labels[-1]] if index is None else [labels[index]]
-        panels |= dict.fromkeys(
-            labels, Panel(run.units[name], run._notes["kinds"][name] in ("input", "parameter"))
-        )
-    return dict(list(panels.items())[: _MOST_PANELS if show is None else None])
+    captions: dict[str, Caption] = {}
+    for panel in shown(run, show):
+        if show is not None or panel.kind != "parameter":
+            elements = panel.elements
+            kept = elements if len(elements) <= FEW_ELEMENTS else [elements[0], elements[-1]]
+            captions |= {each.label: Caption(each.unit, each.held) for each in kept}
+    return dict(list(captions.items())[: MOST_PANELS if show is None else None])

@@ -48,7 +48,7 @@ def dispatch(design: Design, done: Container[int], executor: Any, deliver: Calla
     """Delivers each run that is not `done`, once."""
     count = len(design.points)
     numbers = deque(n for point in range(count) for n in range(point, len(design), count) if n not in done)
-    if executor == 1 or not numbers:
+    if executor == 1:
         for number in numbers:
             deliver(*work(design.parcels[number % count], [design.task(number)]))
         return

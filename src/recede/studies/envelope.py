@@ -6,13 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from recede.loop.panels import Panel
 from recede.loop.run import Run
 
 _MOST_TIMES = 400  # past this many, neighbouring samples share a bin that keeps their extremes
 GUIDES = ("setpoints", "lower", "upper")
 
 
-def _stride(count: int) -> int:
+def stride_for(count: int) -> int:
     return math.ceil(count / _MOST_TIMES)
 
 
@@ -21,17 +22,17 @@ def _table(run: Run, group: str, labels: Sequence[str], count: int) -> np.ndarra
     table = np.full((len(labels), count), np.nan)
     for row, label in zip(table, labels, strict=True):
         try:
-            name, index = run._locate(label)
+            values = Panel.of(run, label).pick(run, group)
         except KeyError:  # another point of the grid may have another model
             continue
-        if (values := run._group(group).get(name)) is not None:
-            row[: len(values)] = values.reshape(len(values), -1)[:, index or 0]
+        if values is not None:
+            row[: len(values)] = values[:, 0]
     return table
 
 
 def curves_of(run: Run, labels: Sequence[str], count: int) -> np.ndarray:
     """(1, label, time) for `count` samples, or (2, label, bin) with the least and the largest."""
-    table, stride = _table(run, "values", labels, count), _stride(count)
+    table, stride = _table(run, "values", labels, count), stride_for(count)
     if stride == 1:
         return table[None]
     return np.array(
@@ -40,14 +41,15 @@ def curves_of(run: Run, labels: Sequence[str], count: int) -> np.ndarray:
 
 
 def guides_of(run: Run, labels: Sequence[str], count: int) -> np.ndarray:
-    return np.array([_table(run, group, labels, count)[:, :: _stride(count)] for group in GUIDES])
+    """(each of `GUIDES`, label, time or bin)."""
+    return np.array([_table(run, group, labels, count)[:, :: stride_for(count)] for group in GUIDES])
 
 
 class Envelope:
     """`low` and `high` are over all runs, and the quantiles over the first `sample` draws."""
 
     def __init__(self, times: np.ndarray, panels: int, sample: int) -> None:
-        self.time, self.sample = times[:: _stride(len(times))], sample
+        self.time, self.sample = times, sample
         self.low, self.high = np.full((2, panels, len(self.time)), np.nan)
         self.guides = np.full((len(GUIDES), *self.low.shape), np.nan)
         self._kept: list[np.ndarray] = []

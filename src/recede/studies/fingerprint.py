@@ -1,6 +1,7 @@
 """A digest of a study's settings that is the same in every process, as a pickle's bytes are not."""
 
 import hashlib
+import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -12,6 +13,7 @@ import numpy as np
 
 _TIMINGS = ("prepare_time", "feedback_time", "_prepare_time")  # of a controller that has been used
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_OPERATIONS = {code: name for name, code in vars(ca).items() if name.startswith("OP_")}
 
 
 def fingerprint(value: Any) -> str:
@@ -58,10 +60,8 @@ def _parts(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         content = value.tolist() if value.dtype == object else hashlib.sha256(value.tobytes()).digest()
         return value.shape, value.dtype.str, content
-    if isinstance(value, ca.Function):
-        return [value.serialize()]
-    if isinstance(value, ca.SX | ca.MX | ca.DM):
-        return [value.serialize() if isinstance(value, ca.DM) else str(value)]
+    if isinstance(value, ca.Function | ca.SX | ca.MX | ca.DM):
+        return _symbolic(value)
     if isinstance(value, ModuleType):
         return [value.__name__]
     if isinstance(value, CodeType):
@@ -69,10 +69,43 @@ def _parts(value: Any) -> Any:
     if isinstance(value, FunctionType):
         return _function(value)
     if isinstance(value, type):
-        methods = [each for base in value.__mro__ for each in vars(base).values() if _users(each)]
-        members = {n: v for n, v in vars(value).items() if not n.startswith("_")} if methods else {}
-        return value.__qualname__, methods, members
+        return value.__qualname__, [_members(base) for base in value.__mro__ if _users_class(base)]
+    if callable(value) and _users(wrapped := getattr(value, "__wrapped__", None)):
+        return type(value), wrapped  # cached, or a static method
+    if isinstance(value, property | classmethod):
+        return [value.fget] if isinstance(value, property) else [value.__func__]
     return _instance(value)
+
+
+def _symbolic(value: Any) -> Any:
+    """By its operations and exact constants, so that neither CasADi's printing nor its files matter."""
+    if isinstance(value, ca.DM):
+        return [value.full()]
+    if not isinstance(value, ca.Function):
+        symbols = ca.symvar(value)
+        return [symbol.name() for symbol in symbols], ca.Function("of", symbols, [value])
+    if not value.is_a("SXFunction"):  # such as an interpolant
+        return [value.serialize()]
+    steps = []
+    for k in range(value.n_instructions()):
+        operation = _OPERATIONS[value.instruction_id(k)]
+        if operation == "OP_CALL":
+            return [value.serialize()]
+        source = value.instruction_constant(k) if operation == "OP_CONST" else value.instruction_input(k)
+        steps.append((operation, source, value.instruction_output(k)))
+    patterns = [*map(value.sparsity_in, range(value.n_in())), *map(value.sparsity_out, range(value.n_out()))]
+    return repr(steps), repr([(each.shape, each.find()) for each in patterns])
+
+
+def _users_class(kind: type) -> bool:
+    module = sys.modules.get(kind.__module__)
+    library = module is not None and module.__name__ != "__main__" and _is_library(module)
+    return not library or any(map(_users, vars(kind).values()))
+
+
+def _members(kind: type) -> dict[str, Any]:
+    """Without what Python itself notes about a class, such as its line."""
+    return {name: each for name, each in vars(kind).items() if _users(each) or not name.startswith("__")}
 
 
 def _users(function: Any) -> bool:
@@ -93,12 +126,15 @@ def _function(function: FunctionType) -> Iterator[Any]:
         yield function.__module__, function.__qualname__
         return
     yield function.__code__
-    names = set(_names(function.__code__))
-    used = {name: value for name, value in function.__globals__.items() if name in names}
-    yield used
-    for module in used.values():  # as in settings.LEVEL
+    yield from _used(function.__globals__, set(_names(function.__code__)))
+
+
+def _used(space: dict[str, Any], names: set[str]) -> Iterator[dict[str, Any]]:
+    """The values of those names, also within the user's modules among them, as in settings.LEVEL."""
+    yield (used := {name: value for name, value in space.items() if name in names})
+    for name, module in sorted(used.items()):
         if isinstance(module, ModuleType) and not _is_library(module):
-            yield {name: value for name, value in vars(module).items() if name in names}
+            yield from _used(vars(module), names - {name})
 
 
 def _is_library(module: ModuleType) -> bool:
@@ -115,8 +151,9 @@ def _names(code: CodeType) -> Iterator[str]:
 
 def _instance(value: Any) -> Any:
     kind = type(value)
-    if hasattr(value, "rvs") and hasattr(value, "dist"):  # It holds NumPy's global generator too.
-        return value.dist.name, value.args, value.kwds, getattr(value.dist, "_histogram", None)
+    if hasattr(value, "rvs") and hasattr(value, "dist"):  # It holds much that is no setting.
+        shape = [getattr(value.dist, name, None) for name in ("a", "b", "xk", "pk", "_histogram")]
+        return type(value.dist), value.args, value.kwds, shape
     if isinstance(value, np.random.RandomState):
         return [kind]
     try:

@@ -3,9 +3,10 @@
 import contextlib
 import os
 import secrets
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from recede.display.progress import check_progress, counter
 from recede.estimation import Estimator
 from recede.model.interrupts import insistent_interrupts
 from recede.problem.options import check_count
@@ -52,24 +53,27 @@ def study(
         progress: A bar in a terminal or notebook, or a function of the number of runs done, or False.
     """
     seed = None if seed is None else check_count(seed, "seed", least=0)
-    if not isinstance(progress, bool) and not callable(progress):
-        raise TypeError(f"progress must be True, False or a function of the runs done, not {progress!r}.")
+    check_progress(progress, "runs")
     scenario = {"mpc": mpc, "steps": steps, "estimator": estimator, **scenario}
     design = Design(scenario, runs, vary, grid, metrics, show)
     executor = checked_executor(executor, design)
     file = None if store is None else Store(store, design.settings, seed)
     seed = seed if file is None else file.seed
     design.seed = secrets.randbits(32) if seed is None else seed
-    result = Study(design.outline(), design)
+    outline = design.outline()
+    result = Study(outline, design)
     if file is not None:
-        file.open(result._outline, result._add)
+        file.read(result._add)
+    if len(result) == len(design):
+        return result
 
-    with _bar(progress, len(result), len(design)) as advance:
+    with (
+        contextlib.nullcontext(lambda _: None) if file is None else file.appending(outline) as keep,
+        counter(progress, "runs", len(design), len(result)) as advance,
+    ):
 
         def deliver(outcome: Outcome) -> None:
-            outcome = outcome._replace(given=design.given(outcome.number))
-            if file is not None:
-                file.add(outcome)
+            keep(outcome)
             result._add(outcome)
             advance(len(result))
 
@@ -80,19 +84,3 @@ def study(
                 error.add_note(f"{len(result)} of {len(design)} runs are in {store}. The same call resumes.")
             raise
     return result
-
-
-@contextlib.contextmanager
-def _bar(progress: Any, done: int, total: int) -> Iterator[Callable[[int], object]]:
-    if progress is not True:
-        yield progress or (lambda _: None)
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
-
-    console = Console(stderr=True)
-    columns = ("runs", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
-    hidden = not (console.is_terminal or console.is_jupyter)
-    with Progress(*columns, console=console, transient=True, disable=hidden, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=total, completed=done)
-        yield lambda count: bar.update(task, completed=count)

@@ -2,17 +2,15 @@
 
 import math
 import os
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from recede.display.charts import Chart, Series, colours, titled
-from recede.loop.plot import _LIMIT, _SETPOINT
+from recede.display.figures import LIMIT, SETPOINT, add_legend, new_figure, style_panel
 from recede.loop.summary import time_label
 from recede.model.names import unknown
 from recede.studies.envelope import Envelope
@@ -48,23 +46,13 @@ def plot_envelopes(
     charts = _chosen(envelope_charts(outline, envelopes), names)
     columns = 1 if len(charts) <= 4 else 2
     rows = math.ceil(len(charts) / columns)
-    with mpl.rc_context({"text.usetex": False, "text.parse_math": False}):
-        make: Any = Figure
-        if file is None:
-            from matplotlib.pyplot import figure as make
-        figure = make(figsize=(3.5 + 4 * columns, 1.0 + 1.9 * rows), layout="constrained")
+    with new_figure((3.5 + 4 * columns, 1.0 + 1.9 * rows), file) as figure:
         legend: dict[str, Any] = {}
         for k, chart in enumerate(charts):
             axes = figure.add_subplot(rows, columns, k + 1, sharex=figure.axes[0] if k else None)
             legend = _draw(axes, chart) | legend
             axes.set_xlabel(chart.axis if k >= len(charts) - columns else "")
-        if 0 < len(legend) <= _MOST_ENTRIES:
-            across = max(1, int(figure.get_figwidth() / (0.62 + 0.075 * max(map(len, legend)))))
-            labels = [f" {label}" for label in legend]  # Matplotlib would drop one that begins with "_".
-            figure.legend(legend.values(), labels, loc="outside lower center", ncols=across, frameon=False)
-        figure.align_ylabels()
-        if file is not None:
-            figure.savefig(file, dpi=130)
+        add_legend(figure, legend if len(legend) <= _MOST_ENTRIES else {})
     return figure
 
 
@@ -88,7 +76,7 @@ def _draw(axes: Axes, chart: Chart) -> dict[str, Any]:
     """Returns what it adds to the legend."""
     legend: dict[str, Any] = {}
     for series in sorted(chart.series, key=lambda series: series.style == "limit"):
-        look = {"setpoint": _SETPOINT, "limit": _LIMIT}.get(series.style, {"color": series.colour})
+        look = {"setpoint": SETPOINT, "limit": LIMIT}.get(series.style, {"color": series.colour})
         low, high = axes.get_ylim()
         if series.style == "limit" and not (np.abs(series.y - (low + high) / 2) < 1.1 * (high - low)).any():
             continue  # It would flatten the curves.
@@ -102,10 +90,5 @@ def _draw(axes: Axes, chart: Chart) -> dict[str, Any]:
                 series.x, series.y, series.upper, step="post" if series.step else None, **look
             )
         legend.setdefault(series.label, drawn)
-    axes.set_ylabel(textwrap.fill(chart.title, 22, max_lines=3))
-    axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set_xmargin(0.01)
-    axes.set_axisbelow(True)
-    axes.grid(color="0.92")
-    axes.spines[["top", "right"]].set_visible(False)
+    style_panel(axes, chart.title)
     return legend

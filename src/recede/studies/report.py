@@ -53,9 +53,7 @@ def _by_outcome(chart: Chart, frame: pd.DataFrame, x: np.ndarray, y: np.ndarray)
 
 
 def _scatters(frame: pd.DataFrame, outline: Outline) -> list[Chart]:
-    names = [
-        name for name in [*outline.grid, *outline.varied] if frame[outline.column(name)].dtype.kind in "if"
-    ]
+    names = [name for name in outline.given if frame[outline.column(name)].dtype.kind in "if"]
     units = outline.units
     across = {titled(name, units.get(name, "")): frame[outline.column(name)] for name in names}
     across = across or {"run": frame.index}
@@ -86,5 +84,5 @@ def _timings(frame: pd.DataFrame, outline: Outline) -> Chart:
         times = 1e3 * frame[f"{label}_step_time"].to_numpy()
         chart.add(Series(label, runs, times, "dots", colour=colour, runs=frame.index))
     for sample in {clock.dt * (clock.time_unit or 1.0) for clock in outline.clocks}:
-        chart.add(Series("sample time", [-0.5, len(runs) - 0.5], [1e3 * sample] * 2, "deadline"))
+        chart.add(Series("sample time", [runs[0] - 0.5, runs[-1] + 0.5], [1e3 * sample] * 2, "deadline"))
     return chart

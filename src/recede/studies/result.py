@@ -12,8 +12,8 @@ from recede.display.tables import as_html, as_text
 from recede.loop.run import Run
 from recede.studies.design import Design
 from recede.studies.envelope import Envelope
+from recede.studies.lines import read_header, read_runs
 from recede.studies.outline import Outline
-from recede.studies.store import read_header, read_runs
 from recede.studies.work import RESULTS, Outcome
 
 if TYPE_CHECKING:
@@ -37,13 +37,13 @@ class Study:
 
     def _add(self, outcome: Outcome) -> None:
         number, outline = outcome.number, self._outline
-        if len(outcome.given) != len(outline.grid) + len(outline.varied):
-            raise ValueError("not a row of this study")
         if (self._design is None or number < len(self._design)) and number not in self._rows:
+            given = [outcome.given[name] for name in outline.given]
+            row = outcome.row | {name: float(outcome.row.get(name, math.nan)) for name in outline.metrics}
             draw, point = divmod(number, len(outline.clocks))
             self._envelopes[point].add(draw, outcome.curves, outcome.guides)
-            results = (outcome.row.get(name, math.nan) for name in self._columns)
-            self._rows[number] = (*outcome.given, *results)
+            results = (row[name] for name in self._columns)
+            self._rows[number] = (*given, *results)
 
     @property
     def seed(self) -> int:
@@ -58,7 +58,7 @@ class Study:
         import pandas as pd
 
         outline, numbers = self._outline, sorted(self._rows)
-        columns = [*map(outline.column, [*outline.grid, *outline.varied]), *self._columns]
+        columns = [*map(outline.column, outline.given), *self._columns]
         return pd.DataFrame([self._rows[n] for n in numbers], pd.Index(numbers, name="run"), columns)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -114,7 +114,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, not {path!r}.")
-    result = Study(read_header(Path(path))[0])
+    result = Study(read_header(Path(path)).outline)
     read_runs(Path(path), result._add)
     if not len(result):
         raise ValueError(f"{path} holds no finished run.")

@@ -62,7 +62,7 @@ def _by_point(frame: pd.DataFrame, outline: Outline) -> Table:
 
 def details(frame: pd.DataFrame, outline: Outline) -> list[Table]:
     """The runs that deserve a look."""
-    given = [outline.column(name) for name in [*outline.grid, *outline.varied]][:8]
+    given = [outline.column(name) for name in outline.given][:8]
 
     def listed(title: str, runs: pd.DataFrame, columns: list[str], most: int) -> Table:
         cells = runs[[*given, *columns]].head(most).itertuples(name=None)

@@ -41,6 +41,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 class Task(NamedTuple):
     number: int
+    given: dict[str, Any]  # its values of the grid, and those that were drawn
     noise: np.random.SeedSequence
     changes: Changes
     guided: bool
@@ -48,10 +49,10 @@ class Task(NamedTuple):
 
 class Outcome(NamedTuple):
     number: int
+    given: dict[str, Any]
     row: dict[str, Any]
     curves: np.ndarray | None = None
     guides: np.ndarray | None = None
-    given: Sequence[Any] = ()  # filled in when it is back from the worker
 
 
 class Job(NamedTuple):
@@ -106,7 +107,7 @@ def simulate_task(scenario: dict[str, Any], task: Task) -> Run:
 
 
 def lost(task: Task) -> Outcome:
-    return Outcome(task.number, RESULTS | {"message": "The process that ran it died."})
+    return Outcome(task.number, task.given, RESULTS | {"message": "The process that ran it died."})
 
 
 def _outcome(job: Job, task: Task) -> Outcome:
@@ -117,7 +118,9 @@ def _outcome(job: Job, task: Task) -> Outcome:
         except Exception as error:
             stopped, run = _text(error), getattr(error, "run", None)  # type: ignore[assignment]
         if run is None:
-            return Outcome(task.number, row | {"message": stopped, "run_time": perf_counter() - started})
+            return Outcome(
+                task.number, task.given, row | {"message": stopped, "run_time": perf_counter() - started}
+            )
         messages = [failure.message for failure in failed_solves(run)[:1]]
         row |= _figures(run)
         if stopped is None:
@@ -133,7 +136,7 @@ def _outcome(job: Job, task: Task) -> Outcome:
     row |= {"message": " ".join(messages), "run_time": perf_counter() - started}
     count = job.scenario["steps"] + 1
     guides = guides_of(run, job.panels, count) if task.guided else None
-    return Outcome(task.number, row, curves_of(run, job.panels, count), guides)
+    return Outcome(task.number, task.given, row, curves_of(run, job.panels, count), guides)
 
 
 def _figures(run: Run) -> dict[str, Any]:

@@ -34,7 +34,7 @@ def is_controller(value: Any) -> bool:
     return isinstance(value, MPC)
 
 
-def stating(controller: Any) -> MPC:
+def mpc_of(controller: Any) -> MPC:
     """The MPC that states the controller's problem."""
     if is_controller(controller):
         return controller if isinstance(controller, MPC) else controller.mpc
@@ -55,18 +55,20 @@ class _BareMove:
     plan = target = terminal = None
 
 
-class Pilot:
+class Stepper:
+    """Steps a copy of either kind of controller."""
+
     def __init__(self, controller: Any) -> None:
-        self._own = isinstance(controller, MPC)
-        self._controller = controller._repeatable() if self._own else copy.deepcopy(controller)
-        sensors = () if self._own else getattr(controller, "sensors", ())
+        self._is_mpc = isinstance(controller, MPC)
+        self._controller = controller._repeatable() if self._is_mpc else copy.deepcopy(controller)
+        sensors = () if self._is_mpc else getattr(controller, "sensors", ())
         self.sensors: list[str] = [sensors] if isinstance(sensors, str) else list(sensors)
-        self._states = stating(controller)._system.x
+        self._states = mpc_of(controller)._system.x
 
     def move(self, x: Any, time: float, parameters: Any, readings: dict[str, Any]) -> Any:
         """`x` is a vector of states, or an estimate."""
         controller = self._controller
-        if self._own:
+        if self._is_mpc:
             controller.prepare(time=time, parameters=parameters)
             return controller.feedback(x)
         x = self._states.unpack(x.copy()) if isinstance(x, np.ndarray) else x
@@ -77,5 +79,5 @@ class Pilot:
 
     def followed(self, time: float) -> dict[int, np.ndarray]:
         """The set points that the target gave, by cost term."""
-        setpoints = stating(self._controller)._course.setpoints
+        setpoints = mpc_of(self._controller)._course.setpoints
         return {index: signal.sample([time])[0] for index, signal in setpoints.items()}
