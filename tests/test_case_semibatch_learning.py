@@ -12,6 +12,7 @@ import pytest
 
 import recede as rc
 from recede.cases import semibatch_reactor as case
+from recede.control.access import regulator_of
 from recede.learning.extension import Question
 from recede.learning.information import Information
 
@@ -77,7 +78,7 @@ def test_the_heat_of_reaction_costs_fifteen_times_more_than_the_rate():
 
 
 def test_the_fisher_matrix_of_the_cost_scaled_inputs():
-    goals = case.controller(robust=False)._goals
+    goals = regulator_of(case.controller(robust=False)).goals
     system, errors = goals.system, np.array(list(case.ERRORS.values()))
     information = Information(
         system, Question(np.arange(2), system.quantity([*case.ERRORS]), errors, "D", "both")

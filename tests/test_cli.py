@@ -100,7 +100,7 @@ variants = {
     assert [run["cost"] for run in runs.values()] == pytest.approx([0, 9, 9 + 1.75**2 + 0.5**2], abs=1e-9)
     assert [run["refreshed"] for run in runs.values()] == [None, None, 2 / 5]
     assert [run["ok"] for run in runs.values()] == [True, False, True]
-    assert runs["tight"]["worst_violation"] == pytest.approx(1.5) and "upper limit" in runs["tight"]["error"]
+    assert runs["tight"]["violation"] == pytest.approx(1.5) and "upper limit" in runs["tight"]["error"]
     result = recede("run mine.py --compare --plot all.svg")
     rows = {line.split()[0]: line for line in result.stdout.splitlines()}
     assert "stopped after 2 steps" in rows["tight"] and "40%" in rows["stored"]

@@ -43,7 +43,10 @@ def test_a_study_is_tabled_stored_drawn_and_rerun(recede):
         and len(result["files"]) == 3
     )
     assert json.loads(recede(line).stdout)["runs"] == rows  # timings and all, so none was repeated
-    assert json.loads(recede(f"{line} --rerun 5 --report b.html").stdout)["cost"] == rows[5]["cost"]
+    assert (
+        json.loads(recede(f"{line} --rerun 5 --report b.html").stdout)["runs"]["5"]["cost"] == rows[5]["cost"]
+    )
+    assert "differs in: seed" in recede(f"{line} --rerun 5 --seed 7").stderr
     assert "loop.py, run 5" in Path("b.html").read_text()
     assert "differs in: steps" in recede(f"{line} --steps 4").stderr
 

@@ -84,7 +84,8 @@ def test_a_password_in_the_file_is_refused_and_not_repeated(read, text):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 1", "version = 2", "reads version 1"),
+        ("version = 1", "version = 2\n[new]", "version 2.*up to version 1. Upgrade"),
+        ("version = 1", "version = true", "not a whole number"),
         ("[inputs]", "[input]", "Did you mean 'inputs'"),
         ("[inputs]", "[[inputs]]", "must be a section"),
         ("max_failures", "max_failure", "Did you mean 'max_failures'"),

@@ -10,6 +10,7 @@ import pytest
 from live_bench import Bench, estimator, lag
 
 import recede as rc
+from recede.live.checkpoint import Checkpoint
 
 
 @pytest.fixture
@@ -100,14 +101,14 @@ def rewritten(path, header=None, **arrays):
     [
         (lambda path: path.write_bytes(b""), "is damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:-30]), "is damaged"),
-        (lambda path: path.write_bytes(pickle.dumps({})), "not written by a live loop"),
-        (lambda path: np.savez(path, x=[1]), "not written by a live loop"),
+        (lambda path: path.write_bytes(pickle.dumps({})), "not a checkpoint that recede"),
+        (lambda path: np.savez(path, x=[1]), "not a checkpoint that recede"),
         (lambda path: rewritten(path, values=np.array([{}, {}])), "is damaged.*pickle"),
         (lambda path: rewritten(path, values=[1.0, np.nan]), "not finite"),
         (lambda path: rewritten(path, values=[1.0]), "do not match"),
         (lambda path: rewritten(path, covariance=[[1, 2], [2, 1]]), "positive semidefinite"),
-        (lambda path: rewritten(path, {"version": 2}), "has version 2"),
-        (lambda path: rewritten(path, {"names": ["x in cm", "gain"]}), "x in cm, gain, not x in m, gain"),
+        (lambda path: rewritten(path, {"version": 2}), "version 2.*Upgrade"),
+        (lambda path: rewritten(path, {"units": ["cm", ""]}), "x in cm, gain, not x in m, gain"),
         (lambda path: rewritten(path, {"device": "other"}), "belongs to the plant 'other'"),
     ],
 )
@@ -119,6 +120,16 @@ def test_a_damaged_or_foreign_checkpoint_is_refused_and_left_alone(bench, tmp_pa
     with pytest.raises(ValueError, match=message):
         restart(bench, 1, checkpoint=path)
     assert path.read_bytes() == content and bench.writes == []
+
+
+def test_a_checkpoint_is_read_by_name(bench, tmp_path):
+    path = tmp_path / "c.npz"
+    bench.run(3, estimator=estimator(), checkpoint=path)
+    saved = Checkpoint(path, estimator(), "").load()
+    arrays = {"values": saved.values[::-1], "covariance": saved.covariance[::-1, ::-1]}
+    rewritten(path, {"names": ["gain", "x"], "units": ["", "m"]}, **arrays)
+    again = Checkpoint(path, estimator(), "").load()
+    assert (again.values == saved.values).all() and (again.covariance == saved.covariance).all()
 
 
 def test_a_flipped_bit_in_the_estimate_is_found(bench, tmp_path):
@@ -134,11 +145,11 @@ def test_a_checkpoint_that_cannot_be_saved_keeps_the_old_one_and_control_goes_on
     bench, tmp_path, monkeypatch
 ):
     def full(_):
-        raise OSError("No space left")
+        raise OSError(28, "No space left")
 
     bench.run(2, estimator=estimator(), checkpoint="c")
     content = (tmp_path / "c").read_bytes()
     monkeypatch.setattr(os, "fsync", full)
     report = restart(bench, 1, 3, checkpoint="c")[-1]
-    assert report.state == "automatic" and "not saved: No space left" in report.message
-    assert (tmp_path / "c").read_bytes() == content
+    assert report.state == "automatic" and "not saved: [Errno 28] No space left" in report.message
+    assert (tmp_path / "c").read_bytes() == content and os.listdir() == ["c"]

@@ -64,6 +64,24 @@ def test_samples_that_were_missed_are_skipped_and_not_made_up(bench, caplog):
     assert states(reports) == AUTO * 5 and "skips 3 sample(s)" in caplog.text
 
 
+def test_samples_that_were_skipped_count_as_blind(bench):
+    def hold_up():
+        bench.clock.seconds += 8
+        bench.forced["x"] = None
+
+    reports = bench.run(2, {0: hold_up}, estimator=estimator(), max_blind=3)
+    assert states(reports) == AUTO + FALLBACK and "No reading has come" in reports[1].message
+
+
+def test_a_plan_that_has_run_out_is_not_sent(bench):
+    def hold_up():
+        bench.clock.seconds += 100
+        bench.forced["x"] = None
+
+    assert states(bench.run(2, {0: hold_up})) == AUTO + FALLBACK
+    assert bench.written("u") == pytest.approx([4.5, 4.5])
+
+
 def test_a_move_is_not_written_once_its_sample_is_over(bench):
     def slow_read():
         bench.clock.seconds += 1.0
@@ -286,6 +304,8 @@ def test_no_mix_of_faults_makes_it_write_anything_unsafe(bench, seed):
         ({"fallback": {"u": np.nan}}, "finite"),
         ({"fallback": {"v": 1}}, "no input named 'v'"),
         ({"fallback": "hodl"}, "Did you mean 'hold'"),
+        ({"stop": True}, "threading.Event"),
+        ({"log": "."}, "is a folder"),
         ({"checkpoint": "a"}, "no estimator"),
         ({"log": "nowhere/a.csv"}, "no folder"),
         ({"estimator": rc.EKF(lag(), 2.0, {"x": 1})}, "dt = 2"),

@@ -21,7 +21,7 @@ import recede as rc
 from recede.live import certificates, run_live
 from recede.live.config import POLICIES, Tag, read_config
 from recede.live.device import Channel
-from recede.live.nodes import Node, judge
+from recede.live.nodes import Node, check_numbering, judge
 from recede.live.opcua import OpcUa
 
 
@@ -184,6 +184,9 @@ def test_nothing_is_written_without_the_flag_or_with_wrong_tags(site):
         with pytest.raises(ValueError, match="cannot hold nan"):
             device.write({"u": np.nan})
         device.write({"heartbeat": 1})
+        wire = device._client.uaclient.protocol.transport.get_extra_info("socket")
+        linger = wire.getsockopt(socket.SOL_SOCKET, socket.SO_LINGER, 8)
+        assert linger[0] and not any(linger[1:])  # on, for no time: a write that timed out is not sent later
     server.says("watchdog switches to manual", 0)
     assert site.get("automatic") is False and site.written("u") == []
 
@@ -257,6 +260,18 @@ def test_vectors_and_the_types_of_a_plc(site):
     assert (report.state, report.read["v"], report.move["v"]) == ("automatic", 3, pytest.approx(7.6))
     site.port, inside = port, np.nextafter(np.float32(0.1), np.float32(0)).item()
     assert [site.get(name) for name in ("u", "v", "beat", "mode")] == [[inside, -inside], 7, True, 0]
+
+
+def test_a_server_that_has_renumbered_its_namespaces_is_not_written_to():
+    def tags(node):
+        return {"u": Tag(Channel("u", "input"), (node,), (node,))}
+
+    first, later = ["ua", "host", "tank", "boiler"], ["ua", "other host", "boiler", "tank"]
+    for node in ("i=7", "ns=1;i=7", "nsu=tank;i=7"):
+        check_numbering(tags(node), first, later)
+    check_numbering(tags("ns=2;i=7"), first, first[:3])
+    with pytest.raises(ValueError, match="Namespace 2 of the server is no longer tank"):
+        check_numbering(tags("ns=2;i=7"), first, later)
 
 
 def test_expired_certificates_and_locked_keys(tmp_path, monkeypatch):

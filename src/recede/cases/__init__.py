@@ -23,8 +23,6 @@ if TYPE_CHECKING:
     from recede.control import MPC
 
 __all__ = [
-    "CASES",
-    "Case",
     "batch_reactor",
     "cart_pole",
     "chain",

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from recede.model import Model, cos, sin
-from recede.problem import Track
-
-if TYPE_CHECKING:
-    from recede.control import MPC
+import recede as rc
 
 SUMMARY = "Catch a falling pendulum with a cart of limited force (4 states)"
 SHOW = ("p", "theta", "F")
@@ -16,15 +12,15 @@ SHOW = ("p", "theta", "F")
 CART_MASS, BOB_MASS, LENGTH, GRAVITY = 1.0, 0.1, 0.8, 9.81
 
 
-def model() -> Model:
-    m = Model()
+def model() -> rc.Model:
+    m = rc.Model()
     p = m.state("p", 0.0, unit="m")
     theta = m.state("theta", 0.5, unit="rad")
     v = m.state("v", 0.0, unit="m/s")
     omega = m.state("omega", 0.0, unit="rad/s")
     force = m.input("F", 0.0, bounds=(-15, 15), unit="N")
 
-    s, c = sin(theta), cos(theta)
+    s, c = rc.sin(theta), rc.cos(theta)
     inertia = CART_MASS + BOB_MASS * s**2
     push = force - BOB_MASS * LENGTH * omega**2 * s
     m.ode(p, v)
@@ -34,12 +30,12 @@ def model() -> Model:
     return m
 
 
-def controller(method: Any = None, discretization: Any = None) -> MPC:
-    from recede import MPC, RK4
-
+def controller(method: Any = None, discretization: Any = None) -> rc.MPC:
     weights = {"p": 10, "theta": 10, "v": 0.1, "omega": 0.1, "F": 0.01}
-    cost = [Track(name, 0.0, weight=weight) for name, weight in weights.items()]
-    return MPC(model(), dt=0.05, horizon=40, cost=cost, method=method, discretization=discretization or RK4())
+    cost = [rc.Track(name, 0.0, weight=weight) for name, weight in weights.items()]
+    return rc.MPC(
+        model(), dt=0.05, horizon=40, cost=cost, method=method, discretization=discretization or rc.RK4()
+    )
 
 
 def scenario() -> dict[str, Any]:

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from recede.model import Model
-from recede.problem import Track
-
-if TYPE_CHECKING:
-    from recede.control import MPC
+import recede as rc
 
 SUMMARY = "Bring a swinging chain of balls and springs to rest by moving its end (21 states)"
 SHOW = ("P2", "P4", "u")
@@ -29,10 +25,10 @@ def _rates(positions: list[Any], velocities: list[Any], u: Any) -> Any:
     return ca.vertcat(*velocities, u, *accelerations)
 
 
-def _straight(balls: int) -> Model:
+def _straight(balls: int) -> rc.Model:
     if not isinstance(balls, int | np.integer) or balls < 1:
         raise ValueError(f"balls must be a positive integer, not {balls!r}.")
-    m = Model()
+    m = rc.Model()
     positions = [
         m.state(f"P{i}", [6 * REST_LENGTH * i, 0, 0], unit="m", scale=1) for i in range(1, balls + 2)
     ]
@@ -48,7 +44,7 @@ def target(balls: int = 3) -> dict[str, np.ndarray]:
     return _straight(balls).steady_state({f"P{balls + 1}": end}).x
 
 
-def model(balls: int = 3) -> Model:
+def model(balls: int = 3) -> rc.Model:
     """States P1..P(balls + 1) and V1..V(balls), each a 3-vector. It starts after a 1 s pull from rest."""
     m, rest = _straight(balls), target(balls)
     states = [m[name] for name in rest]
@@ -59,12 +55,13 @@ def model(balls: int = 3) -> Model:
     return m.replace(dict(zip(rest, pull.y[:, -1].reshape(-1, 3), strict=True)))
 
 
-def controller(method: Any = None, discretization: Any = None, balls: int = 3) -> MPC:
-    from recede import MPC, RK4
-
-    cost = [*(Track(name, value) for name, value in target(balls).items()), Track("u", 0.0, weight=0.01)]
-    return MPC(
-        model(balls), dt=0.1, horizon=40, cost=cost, method=method, discretization=discretization or RK4()
+def controller(method: Any = None, discretization: Any = None, balls: int = 3) -> rc.MPC:
+    cost = [
+        *(rc.Track(name, value) for name, value in target(balls).items()),
+        rc.Track("u", 0.0, weight=0.01),
+    ]
+    return rc.MPC(
+        model(balls), dt=0.1, horizon=40, cost=cost, method=method, discretization=discretization or rc.RK4()
     )
 
 

@@ -9,17 +9,12 @@ Stages count upwards: reboiler 0, side draw 10, feed 20, condenser 41, side tray
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from recede.methods import RTI
-from recede.model import Model
-from recede.problem import Schedule, Track
-
-if TYPE_CHECKING:
-    from recede.control import MPC
+import recede as rc
 
 SUMMARY = "Hold three purities in two coupled distillation columns through a feed step (106 + 159 states)"
 SHOW = ("methanol", "ethanol", "propanol", "D1", "D2", "V")
@@ -65,9 +60,9 @@ def _balances(x: Any, y: Any, feed: Any, d1: Any, d2: Any, boil_up: Any) -> Any:
     return ca.vertcat(*gain) / ca.DM(HOLD_UP)
 
 
-def model() -> Model:
+def model() -> rc.Model:
     """The columns in their nominal steady state. The outputs are the purities of the three products."""
-    m = Model()
+    m = rc.Model()
     flat = np.ones(STAGES)
     xa = m.state("xA", NOMINAL_FEED["zA"] * flat, unit="mol/mol", scale=1)
     xb = m.state("xB", NOMINAL_FEED["zB"] * flat, unit="mol/mol", scale=1)
@@ -88,32 +83,32 @@ def model() -> Model:
     return m.replace(m.steady_state())
 
 
-def controller(method: Any = None, discretization: Any = None, at: str = "integral") -> MPC:
+def controller(method: Any = None, discretization: Any = None, at: str = "integral") -> rc.MPC:
     """Six intervals of 600 s, sampled every 100 s. `at="samples"` sums the cost at the nodes instead."""
-    from recede import MPC, Radau
-
     m = model()
     rest = m.steady_state()
     weights = {"methanol": 100, "ethanol": 100, "propanol": 100, "D1": 0.1, "D2": 0.1, "V": 10}
-    return MPC(
+    return rc.MPC(
         m,
         dt=100.0,
         horizon=[600.0] * 6,
-        cost=[Track(name, rest[name], weight=weight, at=at) for name, weight in weights.items()],
+        cost=[rc.Track(name, rest[name], weight=weight, at=at) for name, weight in weights.items()],
         method=method,
-        discretization=discretization or Radau(points=5, steps=4),
+        discretization=discretization or rc.Radau(points=5, steps=4),
     )
 
 
 def scenario() -> dict[str, Any]:
     """One hour. The feed changes at 600 s; the controller measures that, but has no warning of it."""
-    feed = {name: Schedule({0: NOMINAL_FEED[name], 600: DISTURBED_FEED[name]}) for name in NOMINAL_FEED}
+    feed = {name: rc.Schedule({0: NOMINAL_FEED[name], 600: DISTURBED_FEED[name]}) for name in NOMINAL_FEED}
     return {"steps": 36, "measured": feed, "time_unit": 1}
 
 
 VARIANTS = {
     "converged": lambda: {"mpc": controller()},
-    "exact": lambda: {"mpc": controller(RTI())},
-    "frozen": lambda: {"mpc": controller(RTI(jacobians="frozen", exact_until=1000))},  # the paper's schedule
-    "automatic": lambda: {"mpc": controller(RTI(jacobians="auto"))},
+    "exact": lambda: {"mpc": controller(rc.RTI())},
+    "frozen": lambda: {
+        "mpc": controller(rc.RTI(jacobians="frozen", exact_until=1000))
+    },  # the paper's schedule
+    "automatic": lambda: {"mpc": controller(rc.RTI(jacobians="auto"))},
 }

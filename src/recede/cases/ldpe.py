@@ -14,17 +14,12 @@ impurities; the rest is ethylene. Units: h, kg, m3, bar, K.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from recede.methods import AdvancedStep
-from recede.model import Model
-from recede.problem import Schedule, Track
-
-if TYPE_CHECKING:
-    from recede.control import MPC
+import recede as rc
 
 SUMMARY = "Change the grade of a polyethylene plant whose transport delays are uncertain (294 + 64 states)"
 SHOW = ("y", "Fb", "Fpu")
@@ -82,9 +77,9 @@ def _dissolved(gas: Any, solubility: tuple[float, ...]) -> Any:
     return ca.DM(solubility) * gas / (1 + ca.dot(ca.DM(solubility) - 1, gas))
 
 
-def _draft() -> Model:
+def _draft() -> rc.Model:
     """The equations, with rough values."""
-    m = Model()
+    m = rc.Model()
     # An ideal gas with a covolume: close enough, and on the physical side of the pole at b = 1.
     guess = 1 / (_GAS_CONSTANT[0] * TEMPERATURE / PRESSURE + _COVOLUME[0])
     fractions = np.full(3, 0.01)
@@ -149,23 +144,22 @@ def _draft() -> Model:
     return m
 
 
-def model() -> Model:
+def model() -> rc.Model:
     """The plant at rest on grade A. `y`, the butane in the high-pressure recycle, sets the grade."""
     m = _draft()
     return m.replace(m.steady_state())
 
 
-def controller(method: Any = None, discretization: Any = None, at: str = "integral") -> MPC:
+def controller(method: Any = None, discretization: Any = None, at: str = "integral") -> rc.MPC:
     """Drives the plant to grade B over 15 intervals of 0.1 h. `at="samples"` sums the cost at the nodes."""
-    from recede import MPC, Radau
-
     m = model()
     target = m.steady_state(GRADE_B)
     cost = [
-        Track(name, target[name], weight=w, at=at) for name, w in {"y": 100, "Fb": 1e-4, "Fpu": 4e-6}.items()
+        rc.Track(name, target[name], weight=w, at=at)
+        for name, w in {"y": 100, "Fb": 1e-4, "Fpu": 4e-6}.items()
     ]
-    discretization = discretization or Radau(points=3, steps=1)
-    return MPC(m, dt=DT, horizon=15, cost=cost, method=method, discretization=discretization)
+    discretization = discretization or rc.Radau(points=3, steps=1)
+    return rc.MPC(m, dt=DT, horizon=15, cost=cost, method=method, discretization=discretization)
 
 
 def delays() -> np.ndarray:
@@ -177,15 +171,15 @@ def delays() -> np.ndarray:
 
 def scenario() -> dict[str, Any]:
     """1.5 h in which the plant's delays change at every sample, unknown to the controller."""
-    theta = Schedule({k * DT: factors for k, factors in enumerate(delays())})
+    theta = rc.Schedule({k * DT: factors for k, factors in enumerate(delays())})
     return {"steps": SAMPLES, "disturbances": {"theta": theta}, "time_unit": 3600}
 
 
 # The paper's three controllers, whose update is one backsolve, and the default advanced step.
 VARIANTS = {
     "ideal": lambda: {"mpc": controller()},
-    "direct": lambda: {"mpc": controller(AdvancedStep("direct", follow_limits=False))},
-    "shifted": lambda: {"mpc": controller(AdvancedStep("shifted", follow_limits=False))},
-    "advanced-step": lambda: {"mpc": controller(AdvancedStep())},
+    "direct": lambda: {"mpc": controller(rc.AdvancedStep("direct", follow_limits=False))},
+    "shifted": lambda: {"mpc": controller(rc.AdvancedStep("shifted", follow_limits=False))},
+    "advanced-step": lambda: {"mpc": controller(rc.AdvancedStep())},
 }
 COMPARE_BY_DEFAULT = True

@@ -71,7 +71,9 @@ def controller(method: Any = None, discretization: Any = None, robust: bool = Tr
 
 
 def learner(criterion: str | None = "cost-scaled", tighten: bool = False) -> rc.LearningMPC:
-    return rc.LearningMPC(controller(), ERRORS, EXPERIMENT, criterion, tighten=tighten, relative="both")
+    return rc.LearningMPC(
+        controller(), ERRORS, EXPERIMENT, criterion=criterion, tighten=tighten, relative="both"
+    )
 
 
 def scenario() -> dict[str, Any]:

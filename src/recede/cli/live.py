@@ -13,33 +13,15 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from recede.cli.options import Target
+from recede.cli.loading import load
+from recede.cli.options import Method, Target
 from recede.cli.output import FAILED, complain, reporting
-from recede.cli.source import load
-from recede.control import MPC
 from recede.live import Tick, run_live
 from recede.live.config import read_config
 from recede.live.extra import require_asyncua
-from recede.live.loop import checked_files, events
+from recede.live.loop import events
+from recede.live.rules import checked_files
 from recede.model.names import listing
-
-Method = Annotated[str | None, typer.Option("--method", "-m", help="A method or a variant, as for run.")]
-
-
-def one_loop(target: str, method: str | None) -> dict[str, Any]:
-    """Arguments of `simulate` for the one controller that is meant."""
-    source = load(target)
-    loops = source.loops([method]) if method else source.own_loops()
-    if len(loops) > 1:
-        raise ValueError(f"Only one controller can run a plant. Choose with --method: {listing(loops)}.")
-    (loop,) = loops.values()
-    if loop["mpc"] is not None and not isinstance(loop["mpc"], MPC):
-        raise ValueError(
-            f"A live loop needs a controller made by MPC(...), not a {type(loop['mpc']).__name__}."
-        )
-    if loop["mpc"] is None:
-        raise ValueError(f"{source.name} has no controller.")
-    return loop
 
 
 def live_command(
@@ -58,21 +40,22 @@ def live_command(
     """Run the estimator and the controller against a plant, over OPC UA."""
     out, last = sys.stdout, None
     with reporting(target):
-        loop = one_loop(target, method)
+        loop = load(target).live_loop(method)
         mpc, estimator = loop["mpc"], loop.get("estimator")
         config = read_config(tags, mpc, estimator, loop.get("time_unit") or 1.0, allow_unsecured)
         options = config.options
+        pace = f"A sample lasts {mpc.dt * options['time_unit']:g} s."
         if keeper := checked_files(options["log"], options["checkpoint"], estimator, config.endpoint):
             keeper.load()
         require_asyncua()
         from recede.live.opcua import OpcUa
 
-        def show(report: Tick) -> None:
-            inputs = f"applied {_values(report.applied)}"
-            if report.move and report.state != "automatic":
-                inputs += f"  advice {_values(report.move)}"
+        def show(tick: Tick) -> None:
+            inputs = f"applied {_values(tick.applied)}"
+            if tick.move and tick.state != "automatic":
+                inputs += f"  advice {_values(tick.move)}"
             with contextlib.suppress(OSError):  # a closed terminal is no reason to stop controlling
-                print(f"{report.time:<10.10g} {report.state:<12} {inputs}", file=out, flush=True)
+                print(f"{tick.time:<10.10g} {tick.state:<12} {inputs}", file=out, flush=True)
 
         try:
             with OpcUa(config, write) as device:
@@ -80,11 +63,11 @@ def live_command(
                     for name, value in device.read().items():
                         shown = f"missing ({value})" if isinstance(value, Exception) else _number(value)
                         print(f"{name} = {shown}", file=out)
-                    print(f"{tags} fits the controller and {config.endpoint}.", file=out)
+                    print(f"{tags} fits the controller and {config.endpoint}. {pace}", file=out)
                     return
                 with _recorded(options["log"].with_suffix(".events.txt")), _stop_on_signals() as stop:
                     verb = "Controlling" if write else "Advising, without writing, on"
-                    events.info("%s %s. The log is %s.", verb, config.endpoint, options["log"])
+                    events.info("%s %s. %s The log is %s.", verb, config.endpoint, pace, options["log"])
                     options = options | {"steps": steps, "stop": stop, "on_sample": show}
                     last = run_live(mpc, device, estimator, write=write, **options)
         except ConnectionError as error:

@@ -14,6 +14,7 @@ import typer
 from rich.console import Console
 
 from recede.control import SolveError
+from recede.files.writing import checked_path
 
 FAILED, BAD_INPUT = 1, 2
 
@@ -64,12 +65,15 @@ def check_destinations(plot: Path | None, save: Path | None, report: Path | None
     for (option, allowed), path in zip(endings.items(), (plot, save, report), strict=True):
         if path is None:
             continue
-        if path.suffix.lower() not in allowed or path.is_dir():
+        if checked_path(path, option).suffix.lower() not in allowed:
             raise ValueError(
                 f"{option} needs a file name that ends in one of {', '.join(allowed)}, not {path}."
             )
-        if not path.parent.is_dir():
-            raise ValueError(f"{option} cannot write {path}: there is no folder {path.parent}.")
+
+
+def print_files(files: list[str]) -> None:
+    for file in files:
+        console().print(f"Wrote {file}", soft_wrap=True)
 
 
 def print_json(data: Any) -> None:

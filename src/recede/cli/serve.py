@@ -8,9 +8,10 @@ from typing import Annotated
 
 import typer
 
-from recede.cli.live import Method, one_loop
-from recede.cli.options import Target
+from recede.cli.loading import load
+from recede.cli.options import Method, Target
 from recede.cli.output import reporting
+from recede.files.writing import checked_path
 from recede.live.extra import require_asyncua
 from recede.live.rehearsal import Rehearsal
 from recede.problem.options import check_positive
@@ -54,9 +55,9 @@ def serve_command(
     with reporting(target):
         if user and secure is None:
             raise ValueError("--user needs --secure, so that the password is encrypted.")
-        if tags is not None and not tags.parent.is_dir():
-            raise ValueError(f"--tags cannot write {tags}: there is no folder {tags.parent}.")
-        speed, loop = check_positive(speed, "--speed"), one_loop(target, method)
+        if tags is not None:
+            checked_path(tags, "--tags")
+        speed, loop = check_positive(speed, "--speed"), load(target).live_loop(method)
         plant = Rehearsal(loop)
         require_asyncua()
         import asyncio

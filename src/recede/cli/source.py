@@ -2,18 +2,14 @@
 
 import inspect
 import math
-import runpy
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-from recede.cases import CASES
 from recede.cli.methods import METHODS, method_name
 from recede.cli.output import complain
 from recede.control import MPC
-from recede.estimation import Estimator
+from recede.control.access import regulator_of
 from recede.loop import simulate
 from recede.loop.controllers import is_controller, mpc_of
 from recede.model import Model
@@ -63,9 +59,21 @@ class Source:
 
     def own_loops(self) -> dict[str, dict[str, Any]]:
         """The main loop, or one for each of several controllers that a file builds."""
-        built = _controllers(self.variants)
+        built = controllers_among(self.variants)
         chosen = built if len(built) > 1 else {"controller": None}
         return {label: self._loop(mpc) for label, mpc in chosen.items()}
+
+    def live_loop(self, method: str | None) -> dict[str, Any]:
+        """The one loop that is meant for a plant."""
+        loops = self.loops([method]) if method else self.own_loops()
+        if len(loops) > 1:
+            raise ValueError(f"Only one controller can run a plant. Choose with --method: {listing(loops)}.")
+        (loop,) = loops.values()
+        if (mpc := loop["mpc"]) is None:
+            raise ValueError(f"{self.name} has no controller.")
+        if not isinstance(mpc, MPC):
+            raise ValueError(f"A live loop needs a controller made by MPC(...), not a {type(mpc).__name__}.")
+        return loop
 
     def _every_method(self) -> dict[str, dict[str, Any]]:
         self._loop(None)  # What fails here is the file's mistake, and no method's.
@@ -79,7 +87,7 @@ class Source:
 
     def _loop(self, variant: Any) -> dict[str, Any]:
         """The seed is fixed, so that compared runs meet the same noise."""
-        variant = _called(variant)
+        variant = called(variant)
         changes = variant if isinstance(variant, Mapping) else {"mpc": variant}
         loop = _checked(self.settings(), _SCENARIO_KEYS) | _checked(changes, ["mpc", *_SCENARIO_KEYS])
         mpc = loop.get("mpc")
@@ -90,9 +98,10 @@ class Source:
                 f"{self.name} defines no controller. Add one at its top level, as in "
                 "mpc = rc.MPC(model, dt, horizon, cost), or a function controller() that returns one."
             )
-        steps = (
-            math.ceil(_HORIZONS * sum(mpc_of(mpc)._intervals) / mpc_of(mpc).dt - 1e-9) if mpc else _READINGS
-        )
+        steps = _READINGS
+        if mpc is not None:
+            settings = regulator_of(mpc_of(mpc)).settings
+            steps = math.ceil(_HORIZONS * sum(settings.intervals) / settings.dt - 1e-9)
         return {"steps": steps, "seed": 0, **loop, "mpc": mpc}
 
 
@@ -105,96 +114,7 @@ def _checked(settings: Any, allowed: list[str]) -> dict[str, Any]:
     return dict(settings)
 
 
-def load(target: str) -> Source:
-    if target in CASES:
-        case = CASES[target]
-        return Source(
-            target,
-            case.controller,
-            case.scenario,
-            {},
-            case.show,
-            case.variants,
-            case.compare_by_default,
-            case.controller,
-        )
-    path = Path(target)
-    if path.is_dir():
-        raise ValueError(f"{target} is a folder. Give a Python file or the name of a case.")
-    if not path.exists():
-        if path.suffix or len(path.parts) > 1:
-            raise ValueError(f"There is no file {target}.")
-        raise unknown(target, CASES, "case or file")
-    sys.path.insert(0, str(path.resolve().parent))  # as `python FILE` does, for the modules beside it
-    arguments, sys.argv = sys.argv, [target]
-    try:
-        return _from_names(path.name, runpy.run_path(target, run_name="__recede__"))
-    except SystemExit:
-        raise ValueError(
-            f'{target} exits when it is read. Put that under if __name__ == "__main__".'
-        ) from None
-    finally:
-        sys.argv = arguments
-
-
-def _from_names(file: str, names: dict[str, Any]) -> Source:
-    controllers, models = _controllers(names), _instances(names, Model)
-    variants = _called(names.get("variants", {}))
-    if not isinstance(variants, Mapping) or not all(isinstance(label, str) for label in variants):
-        raise TypeError(
-            f"variants must be a dict of {{label: method, controller or dict}}, not {variants!r}."
-        )
-    main = next((names[name] for name in ("controller", "mpc") if is_controller(names.get(name))), None)
-    function = names.get("controller") if callable(names.get("controller")) else None
-    several = False
-    if main is None and function is None:
-        found = controllers or _controllers(variants)
-        main, several = next(iter(found.values()), None), len(found) > 1
-    if not variants and len(controllers) > 1:
-        variants = controllers
-
-    def build(method: Any) -> Any:
-        if function is None:
-            mpc = main
-        elif method is not None and "method" in inspect.signature(function).parameters:
-            mpc, method = function(method=method), None
-        else:
-            parameter = inspect.signature(function).parameters.get("method")
-            mpc = function(method=None) if parameter and parameter.default is parameter.empty else function()
-        if not is_controller(mpc):
-            raise TypeError(f"controller() in {file} must return an MPC, but it returned {mpc!r}.")
-        if method is None:
-            return mpc
-        if not isinstance(mpc, MPC):
-            raise ValueError(
-                f"To choose the method of a {type(mpc).__name__}, build it in controller(method)."
-            )
-        return mpc._with(method=method)
-
-    def settings() -> Any:
-        if "scenario" in names:
-            return _called(names["scenario"])
-        loose = {"steps": int, "plant": Model, "estimator": Estimator}
-        return {name: names[name] for name, kind in loose.items() if isinstance(names.get(name), kind)}
-
-    has_controller = main is not None or function is not None
-    if not has_controller and not models:
-        models = _instances({"model": _called(names.get("model"))}, Model)
-    if not has_controller and not models:
-        defined = listing(name for name in names if not name.startswith("_")) or "nothing"
-        raise ValueError(
-            f"{file} defines no Model, MPC, model() or controller() at its top level (it defines {defined}). "
-            'What is under if __name__ == "__main__" is not run.'
-        )
-    show = names.get("show")
-    show = [show] if isinstance(show, str) else show if isinstance(show, list | tuple) else None
-    study = names["study"] if isinstance(names.get("study"), Mapping) else {}
-    return Source(
-        file, build if has_controller else None, settings, models, show, variants, several, function, study
-    )
-
-
-def _instances(names: Mapping[str, Any], kind: type) -> dict[str, Any]:
+def instances(names: Mapping[str, Any], kind: type) -> dict[str, Any]:
     """Each object of that kind, under the first name it has."""
     found: dict[int, tuple[str, Any]] = {}
     for name, value in names.items():
@@ -203,9 +123,9 @@ def _instances(names: Mapping[str, Any], kind: type) -> dict[str, Any]:
     return dict(found.values())
 
 
-def _controllers(names: Mapping[str, Any]) -> dict[str, Any]:
-    return _instances({name: value for name, value in names.items() if is_controller(value)}, object)
+def controllers_among(names: Mapping[str, Any]) -> dict[str, Any]:
+    return instances({name: value for name, value in names.items() if is_controller(value)}, object)
 
 
-def _called(value: Any) -> Any:
+def called(value: Any) -> Any:
     return value() if callable(value) else value

@@ -8,17 +8,25 @@ from typing import Annotated, Any
 
 import typer
 
-from recede.cli import running
-from recede.cli.options import Json, Plot, Report, Target, pairs
-from recede.cli.output import FAILED, check_destinations, complain, console, print_json, reporting
-from recede.cli.source import Source, load
-from recede.display.tables import as_text
-from recede.loop import Run
-from recede.loop.summary import overview, troubles
+from recede.cli.loading import load
+from recede.cli.options import Json, Methods, Plot, Report, Seed, Steps, Target, pairs
+from recede.cli.output import (
+    FAILED,
+    check_destinations,
+    complain,
+    console,
+    print_files,
+    print_json,
+    reporting,
+)
+from recede.cli.results import Result, Results
+from recede.cli.source import Source
+from recede.loop.summary import stop_reason
 from recede.loop.wiring import by_name
 from recede.model.names import unknown
 from recede.studies import Study, study
 from recede.studies.design import Design
+from recede.studies.store import Store
 
 _RUNS = 100
 _FROM_FILE = ("runs", "vary", "grid", "metrics")
@@ -37,17 +45,17 @@ def study_command(
         list[str] | None,
         typer.Option(metavar="NAME=A,B,C", help="Try each: weights.NAME, or an argument of controller()."),
     ] = None,
-    method: Annotated[
-        list[str] | None, typer.Option("--method", "-m", help="A method or variant; several make a grid.")
-    ] = None,
-    steps: Annotated[int | None, typer.Option(min=1, help="Samples, in place of the scenario's.")] = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="In place of the scenario's, or of 0.")] = None,
+    method: Methods = None,
+    steps: Steps = None,
+    seed: Seed = None,
     workers: Annotated[int | None, typer.Option(min=1, help="Processes (one a core by default).")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Of a Dask cluster.")] = None,
     store: Annotated[Path | None, typer.Option(help="Keep finished runs here, and resume from it.")] = None,
     rerun: Annotated[int | None, typer.Option(min=0, help="Simulate just this run, in full.")] = None,
     plot: Plot = None,
-    save: Annotated[Path | None, typer.Option(help="Write the table here (.csv).")] = None,
+    save: Annotated[
+        Path | None, typer.Option(help="Write the table here (.csv), or the run of --rerun (.npz, .csv).")
+    ] = None,
     report: Report = None,
     as_json: Json = False,
 ) -> None:
@@ -65,17 +73,19 @@ def study_command(
         settings |= {name: value for name, value in {"runs": runs, "seed": seed}.items() if value is not None}
         if rerun is None:
             with _executor(scheduler, workers) as executor:
-                result: Study | Run = study(**settings, executor=executor, store=store)
+                result = study(**settings, executor=executor, store=store)
+            files = _write(result, source.name, save, plot, report)
         else:
-            result = _rerun(settings, rerun)
-        title = source.name if rerun is None else f"{source.name}, run {rerun}"
-        if save:
-            running.save_all({"": result}, save) if isinstance(result, Run) else result.to_csv(save)
-        if report:
-            result.report(report, title)
-        if plot:
-            result.plot(file=plot)
-    _print(result, title, [str(file) for file in (save, report, plot) if file], as_json)
+            again = _rerun(settings, rerun, store)
+            results = Results(f"{source.name}, run {rerun}", {str(rerun): again}, source.show or None)
+            results.write(save, plot, report)
+    if rerun is None:
+        failed = _print(result, source.name, files, as_json) == len(result)
+    else:
+        results.print(as_json)
+        failed = again.error is not None
+    if failed:
+        raise typer.Exit(FAILED)
 
 
 def _settings(source: Source, methods: list[str], vary: Any, grid: Any, steps: int | None) -> dict[str, Any]:
@@ -166,34 +176,39 @@ def _executor(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         yield client
 
 
-def _rerun(settings: dict[str, Any], number: int) -> Run:
+def _rerun(settings: dict[str, Any], number: int, store: Path | None) -> Result:
+    """With a store, it is refused unless it is a run of that very study."""
     scenario = {"mpc": settings["mpc"], "steps": settings["steps"]}
     design = Design(scenario, *(settings[name] for name in (*_FROM_FILE, "show")))
     design.seed = settings["seed"]
-    return design.rerun(number)
+    if store is not None:
+        Store(store, design.settings, design.seed)
+    run = design.rerun(number)
+    return Result(design.points[number % len(design.points)].scenario["mpc"], run, stop_reason(run))
 
 
-def _print(result: Study | Run, title: str, files: list[str], as_json: bool) -> None:
-    if isinstance(result, Run):
-        text = as_text([*overview({"": result}), *troubles({"": result})])
-        failed, hopeless = [], "stopped" in result._notes
-        data: dict[str, Any] = {
-            "cost": result.cost,
-            "violations": result.violations,
-            "failures": result.failures,
-        }
-        data |= {"steps": len(result.time) - 1, "error": result._notes.get("stopped")}
-    else:
-        frame, text = result.to_pandas(), str(result)
-        failed, hopeless = list(frame["message"][~frame["ok"]].items()), not frame["ok"].any()
-        data = {"seed": result.seed, "runs": frame.reset_index().to_dict("records")}
+def _write(result: Study, title: str, save: Path | None, plot: Path | None, report: Path | None) -> list[str]:
+    if save:
+        result.to_csv(save)
+    if plot:
+        result.plot(file=plot)
+    if report:
+        result.report(report, title)
+    return [str(file) for file in (save, plot, report) if file]
+
+
+def _print(result: Study, title: str, files: list[str], as_json: bool) -> int:
+    """Returns the number of runs that failed."""
+    frame = result.to_pandas()
     if as_json:
-        print_json({"name": title, **data, "files": files})
+        runs = frame.reset_index().to_dict("records")
+        print_json({"name": title, "seed": result.seed, "runs": runs, "files": files})
     else:
-        console().print("\n".join([title, text, *(f"Wrote {file}" for file in files)]), soft_wrap=True)
-    for number, message in failed[:1]:
+        console().print(f"{title}\n{result}", soft_wrap=True)
+        print_files(files)
+    failed = frame["message"][~frame["ok"]]
+    for number, message in failed.head(1).items():
         complain(
             f"Warning: {len(failed)} failed. The first is run {number} (see --rerun {number}): {message}"
         )
-    if hopeless:
-        raise typer.Exit(FAILED)
+    return len(failed)

@@ -7,7 +7,7 @@ from rich.table import Table
 
 from recede.display.tables import duration
 from recede.loop import Run
-from recede.loop.run import element_labels
+from recede.loop.panels import FEW_ELEMENTS, Panel
 
 _MOST_FINAL = 12  # rows of final values
 _TIMES = {"step_time": "step", "feedback_time": "feedback"}
@@ -43,7 +43,7 @@ def _figures(summary: Summary) -> dict[str, str]:
     if "steps" not in summary:
         return {"\noutcome": "stopped"}
     if summary["cost"] is not None:
-        row = {"\ncost": f"{summary['cost']:.7g}", "worst\nviolation": f"{summary['worst_violation']:.3g}"}
+        row = {"\ncost": f"{summary['cost']:.7g}", "worst\nviolation": f"{summary['violation']:.3g}"}
     else:
         errors = {name: np.subtract(x, summary["final"][name]) for name, x in summary["estimates"].items()}
         row = {f"error in\nlast {name}": f"{abs(error).max():.3g}" for name, error in errors.items()}
@@ -91,10 +91,8 @@ def _details(summary: Summary, run: Run) -> dict[str, str]:
 
 
 def _by_element(run: Run, finals: dict[str, Any]) -> dict[str, float]:
-    values = {}
+    values: dict[str, float] = {}
     for name, final in finals.items():
-        unit = run.units[run._locate(name)[0]]
-        if np.size(final) <= 4:
-            for label, value in zip(element_labels(name, run[name]), np.ravel(final), strict=True):
-                values[f"{label} ({unit})" if unit else label] = value
+        if len(elements := Panel.of(run, name).elements) <= FEW_ELEMENTS:
+            values |= {each.title: value for each, value in zip(elements, np.ravel(final), strict=True)}
     return values

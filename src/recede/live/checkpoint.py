@@ -1,23 +1,23 @@
-"""The estimate on disk: a NumPy archive of `values` and `covariance`, with a JSON header."""
+"""The estimate on disk: an archive of `values` and `covariance`, whose header has their names and units."""
 
 from __future__ import annotations
 
-import io
-import json
 import math
 import os
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from recede.estimation import Estimate, Estimator
 from recede.estimation.noise import covariance_root
+from recede.files.archive import read_archive, write_archive
+from recede.files.formats import Format
+from recede.files.writing import checked_path
 from recede.live.clock import Stamp
 from recede.model.names import listing
 
-FORMAT, VERSION = "recede checkpoint", 1
-_ADVICE = "To start from the estimator's prior, delete it or name another file."
+FORMAT = Format("checkpoint", 1)
+_ADVICE = "To start from the estimator's prior, move it away or name another checkpoint."
 
 
 @dataclass(frozen=True)
@@ -39,68 +39,50 @@ class Belief:
 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], estimator: Estimator, device: str) -> None:
-        self.path, statement = Path(path), estimator._statement
-        if not self.path.parent.is_dir():
-            raise ValueError(
-                f"The checkpoint {path} cannot be written: there is no folder {self.path.parent}."
-            )
-        variables = statement.system.variables.values()
-        units = {label: f" in {v.unit}" * bool(v.unit) for v in variables for label in v.labels}
-        labels = [statement.labels[k] for k in statement.unknowns]
-        self._names, self._device = [label + units[label] for label in labels], device
+        self.path, self._device, statement = checked_path(path, "checkpoint"), device, estimator._statement
+        units = {label: v.unit or "" for v in statement.system.variables.values() for label in v.labels}
+        self._units = {label: units[label] for label in (statement.labels[k] for k in statement.unknowns)}
 
     def save(self, belief: Belief) -> None:
-        """A reader finds the old file or the new one, whenever the process or the power is cut."""
-        header = {"format": FORMAT, "version": VERSION, "device": self._device, "names": self._names}
-        text = json.dumps(header | belief.stamp._asdict())
-        draft = self.path.with_name(self.path.name + ".new")
-        with draft.open("wb") as file:
-            np.savez(file, header=np.array(text), values=belief.values, covariance=belief.covariance)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self.path)
+        header: dict[str, object] = {
+            "device": self._device,
+            "names": list(self._units),
+            "units": list(self._units.values()),
+        }
+        header |= {"time": belief.stamp.time, "wall": belief.stamp.wall}
+        arrays = {"values": belief.values, "covariance": belief.covariance}
+        write_archive(self.path, FORMAT, header, arrays, compress=False)
 
     def load(self) -> Belief | None:
-        try:
-            content = self.path.read_bytes()
-        except FileNotFoundError:
+        """In the estimator's order, whatever that of the file."""
+        if not self.path.exists():
             return None
         try:
-            header, belief = _parse(content)
-        except Exception as error:  # zipfile, NumPy and json each have their own ways to object
-            raise self._refusal(f"is damaged ({type(error).__name__}: {error})") from error
-        if header.get("format") != FORMAT:
-            raise self._refusal("was not written by a live loop")
-        if belief is None:
-            raise self._refusal(f"has version {header['version']}, and this recede reads up to {VERSION}")
-        if header["names"] != self._names:
-            raise self._refusal(f"holds {listing(header['names'])}, not {listing(self._names)}")
-        if header["device"] != self._device:
-            raise self._refusal(f"belongs to the plant {header['device']!r}, not to {self._device!r}")
-        return belief
-
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(f"The checkpoint {self.path} {reason}. {_ADVICE}")
+            device, units, belief = _read(self.path)
+            if units != self._units:
+                raise ValueError(f"{self.path} holds {_listed(units)}, not {_listed(self._units)}.")
+            if device != self._device:
+                raise ValueError(f"{self.path} belongs to the plant {device!r}, not to {self._device!r}.")
+        except ValueError as error:
+            raise ValueError(f"{error} {_ADVICE}") from None
+        places = {name: k for k, name in enumerate(units)}
+        order = [places[name] for name in self._units]
+        return Belief(belief.stamp, belief.values[order], belief.covariance[np.ix_(order, order)])
 
 
-def _parse(content: bytes) -> tuple[dict, Belief | None]:
-    if not content:
-        raise ValueError("it is empty")
-    if not content.startswith(b"PK"):
-        return {}, None
-    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-        if "header" not in archive:
-            return {}, None
-        header = dict(json.loads(str(archive["header"])))
-        if header.get("format") != FORMAT or header["version"] > VERSION:
-            return header, None
-        stamp = Stamp(float(header["time"]), float(header["wall"]))
-        belief = Belief(stamp, archive["values"].astype(float), archive["covariance"].astype(float))
-    header |= {"names": [str(name) for name in header["names"]], "device": str(header["device"])}
-    size = len(header["names"])
-    if (belief.values.shape, belief.covariance.shape) != ((size,), (size, size)):
-        raise ValueError("its arrays do not match its names")
-    if not (belief.finite and math.isfinite(sum(stamp))):
-        raise ValueError("its numbers are not finite")
-    covariance_root(belief.covariance, size, "its covariance")
-    return header, belief
+def _read(path: os.PathLike[str]) -> tuple[str, dict[str, str], Belief]:
+    """The device, the unit of each name, and the estimate."""
+    with read_archive(path, FORMAT) as (header, arrays):
+        units = dict(zip(map(str, header["names"]), map(str, header["units"]), strict=True))
+        stamp, size = Stamp(float(header["time"]), float(header["wall"])), len(units)
+        belief = Belief(stamp, arrays["values"].astype(float), arrays["covariance"].astype(float))
+        if (belief.values.shape, belief.covariance.shape) != ((size,), (size, size)):
+            raise ValueError("its arrays do not match its names")
+        if not (belief.finite and math.isfinite(sum(stamp))):
+            raise ValueError("its numbers are not finite")
+        covariance_root(belief.covariance, size, "its covariance")
+        return str(header["device"]), units, belief
+
+
+def _listed(units: dict[str, str]) -> str:
+    return listing(f"{name} in {unit}" if unit else name for name, unit in units.items())

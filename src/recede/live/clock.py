@@ -8,12 +8,16 @@ from collections.abc import Iterable
 from threading import Event
 from typing import NamedTuple
 
+# On Linux and macOS, `time.monotonic` stands still in a suspension. Windows has neither of these.
+_COUNTER = getattr(time, "CLOCK_BOOTTIME", getattr(time, "CLOCK_MONOTONIC", None))
+
 
 class Clock:
     """Seconds that never jump, for the samples, and seconds since 1970, for the records."""
 
     def now(self) -> float:
-        return time.monotonic()
+        """They go on while the machine is suspended, as the plant does."""
+        return time.monotonic() if _COUNTER is None else time.clock_gettime(_COUNTER)
 
     def wall(self) -> float:
         return time.time()

@@ -15,13 +15,14 @@ from urllib.parse import urlsplit
 
 from recede.control import MPC
 from recede.estimation import Estimator
+from recede.files.formats import Format
 from recede.live.device import AUTOMATIC, HEARTBEAT, SETPOINT, Channel, Channels, offered
 from recede.live.guard import Guard
-from recede.live.loop import checked_files, checked_rules
+from recede.live.rules import checked_files, checked_rules
 from recede.model.names import unknown
 from recede.problem.options import check_choice, check_positive
 
-VERSION = 1
+FORMAT = Format("tag file", 1)
 POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 PASSWORD, KEY_PASSWORD = "RECEDE_PASSWORD", "RECEDE_KEY_PASSWORD"
 NODE = re.compile(r"(?:ns=(\d{1,5});|nsu=([^;]+);)?(i=\d{1,10}|[sb]=.+|g=[0-9a-fA-F-]{36})")
@@ -106,9 +107,8 @@ def _document(content: bytes) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         hint = " Write a Windows path in 'single quotes'." * bool(re.search(r'= *"[^"\n]*\\', text))
         raise ValueError(f"It is not valid TOML: {error}.{hint}") from None
+    FORMAT.check_version(document.pop("version", 1), "It")  # a file that states none is of the first
     _check_keys(document, ("version", *_KEYS, *SECTIONS), "section")
-    if (version := document.pop("version", VERSION)) != VERSION:
-        raise ValueError(f"It has version = {version!r}, and this recede reads version {VERSION}.")
     for name, section in document.items():
         if not isinstance(section, dict):
             raise ValueError(f"{name} must be a section, which starts with the line [{name}].")
@@ -184,8 +184,6 @@ def _options(loop: dict[str, Any], path: Path, mpc: MPC, estimator: Any, local: 
     checkpoint = None if estimator is None else log.with_suffix(".checkpoint")
     if "checkpoint" in loop:
         checkpoint = _path(loop["checkpoint"], "checkpoint", path.parent)
-    if not log.parent.is_dir():
-        raise ValueError(f"The log {log} cannot be written: there is no folder {log.parent}.")
     checked_files(log, checkpoint, estimator, "")
     return options | {"fallback": fallback, "log": log, "checkpoint": checkpoint}
 

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from recede.control import MPC
+from recede.control.access import regulator_of
 from recede.estimation import Estimator
 from recede.loop.wiring import check_estimator
 from recede.model.names import listing, unknown
@@ -67,7 +68,8 @@ def offered(mpc: Any, estimator: Any) -> dict[str, Channel]:
     """All that a device may supply to this controller and estimator."""
     if not isinstance(mpc, MPC):
         raise TypeError(f"A live loop needs a controller made by MPC(...), not {mpc!r}.")
-    system, systems, estimated = mpc._system, [mpc._system], []
+    system = regulator_of(mpc).system
+    systems, estimated = [system], []
     sensors = {name: variable.size for name, variable in system.x.variables.items()}
     if estimator is not None:
         _check_pair(mpc, estimator)
@@ -86,7 +88,9 @@ def offered(mpc: Any, estimator: Any) -> dict[str, Channel]:
         for name in [*each.x.variables, *each.z.variables, *each.outputs]:
             if name not in found:
                 found[name] = Channel(name, "reading", each.quantity(name).size)
-    own = [Channel(SETPOINT + name, "setpoint", s.size) for name, s in setpoints(mpc._goals).items()]
+    own = [
+        Channel(SETPOINT + name, "setpoint", s.size) for name, s in setpoints(regulator_of(mpc).goals).items()
+    ]
     for channel in (*own, Channel(AUTOMATIC, "signal"), Channel(HEARTBEAT, "signal")):
         if found.setdefault(channel.name, channel) is not channel:
             raise ValueError(f"A live loop uses the name {channel.name!r} itself. Rename it in the model.")
@@ -95,7 +99,7 @@ def offered(mpc: Any, estimator: Any) -> dict[str, Channel]:
 
 def _check_pair(mpc: MPC, estimator: Any) -> None:
     check_estimator(estimator, mpc.dt)
-    known, wanted = estimator._system, mpc._system
+    known, wanted = estimator._system, regulator_of(mpc).system
     for name in known.u.variables.keys() - wanted.u.variables.keys():
         raise ValueError(f"The estimator needs the input {name}, which the controller does not have.")
     for name in wanted.x.variables.keys() - {*known.x.variables, *known.z.variables, *known.outputs}:
@@ -118,10 +122,12 @@ class Channels:
             )
         self.all = {name: channel for name, channel in possible.items() if name in names}
         self.sensors = [name for name in self.named("reading") if self.all[name].needed]
-        self.inputs = list(mpc._system.u.variables)
+        self.inputs = list(regulator_of(mpc).system.u.variables)
         self.told = [*self.named("setpoint"), *self.named("parameter")]
         keys = [name for name in self.told if name.startswith(SETPOINT)]
-        mpc._goals.updated(setpoints={key.removeprefix(SETPOINT): 0.0 for key in keys})  # if ambiguous
+        regulator_of(mpc).goals.updated(
+            setpoints={key.removeprefix(SETPOINT): 0.0 for key in keys}
+        )  # if ambiguous
 
     def named(self, role: str) -> list[str]:
         return [name for name, channel in self.all.items() if channel.role == role]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from recede.control import MPC
-from recede.control.fallback import _on_inputs, clip_input
-from recede.control.plan import Plan
+from recede.control.access import regulator_of
+from recede.control.inputs import clip_input, input_limits
+from recede.control.plan import Plan, planned_input
 from recede.live.device import Device
 from recede.model.names import listing
 from recede.model.variables import require_finite
@@ -20,8 +21,8 @@ class Guard:
     """It shares nothing with the solver that could change, so it works while a solve is stuck."""
 
     def __init__(self, mpc: MPC, fallback: Any) -> None:
-        self._inputs, self._dt = mpc._system.u, mpc.dt
-        self._limits = _on_inputs(mpc._goals)
+        self._inputs, self._dt = regulator_of(mpc).system.u, mpc.dt
+        self._limits = input_limits(regulator_of(mpc).goals)
         self._bounds = [limit for limit in self._limits if limit.kind != "rate"]
         self._holds = isinstance(fallback, str) and fallback == "hold"
         self._fixed = np.full(self._inputs.size, np.nan)
@@ -48,8 +49,9 @@ class Guard:
         return lower, upper
 
     def fallback(self, plan: Plan, time: float, applied: np.ndarray) -> np.ndarray:
-        u = plan.later(np.array([time, time + self._dt]), plan._p)._u[0]
-        if self._holds or not np.isfinite(u).all():
+        """A plan says nothing about the time after its end, which a loop that was held up may reach."""
+        u = planned_input(plan, time, self._dt)
+        if self._holds or time > plan.time[-1] - self._dt / 2 or not np.isfinite(u).all():
             u = applied
         return np.where(np.isnan(self._fixed), u, self._fixed)
 

@@ -6,12 +6,11 @@ import csv
 import io
 import math
 import os
-import sys
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
-from pathlib import Path
 
 from recede.display.tables import csv_text
+from recede.files.writing import Appender, checked_path
 from recede.live.clock import Stamp
 
 _ADVICE = "Move it away, or name another file."
@@ -24,29 +23,17 @@ class Journal:
     """
 
     def __init__(self, path: str | os.PathLike[str], columns: list[str]) -> None:
-        self.path, self._columns = Path(path), columns
-        if not self.path.parent.is_dir():
-            raise ValueError(f"The log {path} cannot be written: there is no folder {self.path.parent}.")
-        self._file = self.path.open("a+b")
+        self.path, self._columns = checked_path(path, "log"), columns
+        self._appender = Appender(self.path, "live loop")
         try:
-            self._lock()
             self.last = self._take_up(_line(map(csv_text, ["time", "utc", *columns])))
         except BaseException:
-            self._file.close()
+            self._appender.close()
             raise
-
-    def _lock(self) -> None:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"Another live loop is writing to {self.path}. Stop it first.") from None
 
     def _take_up(self, header: bytes) -> Stamp | None:
         """The stamp of the last row, once the file is ready for the next."""
-        file = self._file
+        file = self._appender.file
         file.seek(0)
         first = file.readline(2 * len(header))
         if first != header and header.startswith(first):  # new, or cut off within its header
@@ -86,12 +73,11 @@ class Journal:
         self._write(_line([f"{stamp.time:.14g}", utc.replace("+00:00", "Z"), *cells]))
 
     def _write(self, line: bytes) -> None:
-        self._file.write(line)
-        self._file.flush()
-        os.fsync(self._file.fileno())
+        self._appender.write(line)
+        os.fsync(self._appender.file.fileno())
 
     def close(self) -> None:
-        self._file.close()
+        self._appender.close()
 
 
 def _line(cells: Iterable[str]) -> bytes:

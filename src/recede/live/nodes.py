@@ -69,9 +69,10 @@ async def read_nodes(client: Client, ids: list[ua.NodeId], attribute: Any = _A.V
     return results
 
 
-async def look_up(client: Client, tags: dict[str, Tag], write: bool) -> dict[str, Node]:
+async def look_up(
+    client: Client, tags: dict[str, Tag], namespaces: list[str], write: bool
+) -> dict[str, Node]:
     """Each node by its spelling in the file, or a ValueError that lists all that is wrong."""
-    namespaces = await client.get_namespace_array()
     uses = [(tag, node) for tag in tags.values() for node in dict.fromkeys((*tag.targets, *tag.nodes))]
     ids = [_node_id(node, namespaces) for _, node in uses]
     check_distinct((tag, node, each) for (tag, node), each in zip(uses, ids, strict=True))
@@ -99,6 +100,20 @@ async def look_up(client: Client, tags: dict[str, Tag], write: bool) -> dict[str
     if faults:
         raise ValueError(f"The tags do not fit the server. {'. '.join(faults)}.")
     return found
+
+
+def check_numbering(tags: dict[str, Tag], first: list[str], namespaces: list[str]) -> None:
+    """A server that restarts may renumber its namespaces, and `ns=2` would then name other nodes.
+
+    Number 1 is always the server's own, whose URI may change with its host.
+    """
+    for node in (node for tag in tags.values() for node in (*tag.targets, *tag.nodes)):
+        index = _node_id(node, first).NamespaceIndex if node.startswith("ns=") else 0
+        if index > 1 and first[index : index + 1] != namespaces[index : index + 1]:
+            raise ValueError(
+                f"Namespace {index} of the server is no longer {first[index]}, so {node} may have moved. "
+                "Name it by nsu= in the tag file, and start again."
+            )
 
 
 def _node_id(node: str, namespaces: list[str]) -> ua.NodeId:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import socket
+import struct
+import sys
 from collections.abc import Coroutine, Mapping
 from datetime import UTC, datetime
 from threading import Thread
@@ -17,7 +20,7 @@ from recede.live.certificates import Credentials, application_uri, fingerprint
 from recede.live.config import Config
 from recede.live.device import HEARTBEAT
 from recede.live.extra import silence_asyncua
-from recede.live.nodes import Node, judge, look_up, read_nodes
+from recede.live.nodes import Node, check_numbering, judge, look_up, read_nodes
 
 _SERVER_TIME = ua.NodeId(ua.Int32(ua.ObjectIds.Server_ServerStatus_CurrentTime))
 _PAUSES = (0.1, 5.0)  # seconds between attempts to connect, doubling from the one to the other
@@ -36,6 +39,7 @@ class OpcUa:
         self._credentials = Credentials.of(config.security) if config.security else None
         self._client: Client | None = None
         self._nodes: dict[str, Node] = {}
+        self._namespaces: list[str] = []  # as at the first connection
         self._trouble = "not connected"
 
     def __enter__(self) -> Self:
@@ -81,6 +85,8 @@ class OpcUa:
     async def _close(self) -> None:
         client, self._client = self._client, None
         if client is not None:
+            with contextlib.suppress(OSError):
+                _discard_unsent(client, False)
             await self._disconnect(client)
         tasks = asyncio.all_tasks() - {asyncio.current_task()}
         for task in tasks:
@@ -122,7 +128,11 @@ class OpcUa:
                 reason = (not security and await self._diagnose()) or _reason(error)
                 raise ConnectionError(f"Cannot connect to {self.name}: {reason}") from None
             try:
-                self._nodes = await look_up(client, self._config.tags, self._writes)
+                tags, namespaces = self._config.tags, await client.get_namespace_array()
+                self._namespaces = self._namespaces or namespaces
+                check_numbering(tags, self._namespaces, namespaces)
+                self._nodes = await look_up(client, tags, namespaces, self._writes)
+                _discard_unsent(client, True)
             except (OSError, ua.UaError) as error:
                 raise ConnectionError(f"Cannot look up the tags at {self.name}: {_reason(error)}") from None
         except BaseException:
@@ -223,6 +233,14 @@ class OpcUa:
         refused = [f"{name} ({r.name})" for name, r in zip(names, results, strict=True) if not r.is_good()]
         if refused:
             raise PermissionError(f"the server refused {', '.join(refused)}")
+
+
+def _discard_unsent(client: Client, discard: bool) -> None:
+    """A closed socket goes on sending, so a write that timed out could reach the plant minutes later."""
+    if (protocol := client.uaclient.protocol) is None or protocol.transport is None:
+        raise ConnectionError("the connection is closed")
+    linger = struct.pack("HH" if sys.platform == "win32" else "ii", discard, 0)
+    protocol.transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
 
 
 def _reason(error: Exception) -> str:

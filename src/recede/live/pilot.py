@@ -8,23 +8,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from recede.control import MPC
+from recede.control.access import regulator_of
 from recede.control.plan import Plan
 from recede.live.clock import Clock, Grid, Stamp
 from recede.live.device import AUTOMATIC, BEATS, HEARTBEAT, Channels, Device, Values, plain
 from recede.live.guard import Guard
+from recede.live.rules import Rules
 from recede.live.solver import Job, Solver
 from recede.model.names import listing
 
 _MISMATCH = 0.01  # of an input's scale, between what was written and what is read back
-
-
-@dataclass(frozen=True)
-class Rules:
-    write: bool
-    deadline: float  # seconds after the sample's instant
-    max_failures: int
-    max_blind: int
-    estimates: bool  # whether missing readings can be made up for
 
 
 @dataclass
@@ -46,16 +39,16 @@ class Pilot:
         self, mpc: MPC, device: Device, channels: Channels, guard: Guard, solver: Solver, rules: Rules
     ) -> None:
         self._device, self._channels, self._guard, self._solver = device, channels, guard, solver
-        self._rules, self._inputs = rules, mpc._system.u
+        self._rules, self._inputs, self._dt = rules, regulator_of(mpc).system.u, mpc.dt
         self._applied = np.full(self._inputs.size, np.nan)  # the last that is known
         self._told: Values = {}
-        self._blind = np.inf  # samples since the last reading
+        self._last_reading = -np.inf  # its time
         self._plan: Plan | None = None  # of the last move, for as long as the loop has been in control since
         self._sent: np.ndarray | None = None
         self._failures = 0
         self._beat: int | None = None
         self._handed_back = False  # until the plant has shown manual mode
-        self._asked = False  # whether the plant is in automatic mode, as far as is known
+        self._automatic = False  # whether the plant is in automatic mode, as far as is known
 
     def sample(self, clock: Clock, grid: Grid) -> Sample:
         stamp, deadline = grid.stamp, grid.instant + self._rules.deadline
@@ -91,7 +84,7 @@ class Pilot:
     def leave(self) -> list[str]:
         """Hands control back at the end of a run."""
         remarks: list[str] = []
-        if self._rules.write and self._asked and AUTOMATIC in self._channels.all:
+        if self._rules.write and self._automatic and AUTOMATIC in self._channels.all:
             sent = self._write({AUTOMATIC: False}, remarks)
             remarks.append("Control is handed back." if sent else "Control could not be handed back.")
         return remarks
@@ -128,14 +121,15 @@ class Pilot:
             name: read[name] for name in channels.told if np.isfinite(read[name]).all()
         }
         present = np.isfinite(np.concatenate([np.empty(0), *(read[name] for name in channels.sensors)]))
-        self._blind = 0 if present.any() else self._blind + 1
+        if present.any():
+            self._last_reading = sample.stamp.time
         if np.isnan(sample.applied).any():
             return "The inputs now applied are not known."
         if unread := [name for name in channels.told if name not in self._told]:
             return f"{listing(unread)} has had no value yet."
         if not self._rules.estimates and not present.all():
             return "Without an estimator, each state must be read."
-        if self._blind > self._rules.max_blind:
+        if sample.stamp.time - self._last_reading > (self._rules.max_blind + 0.5) * self._dt:
             return f"No reading has come in over {self._rules.max_blind} samples, or none yet."
         return ""
 
@@ -159,7 +153,7 @@ class Pilot:
             self._plan = None
             return
         sample.applied, automatic = self._stacked(fresh), _automatic(fresh)
-        self._asked = self._asked if automatic is None else automatic
+        self._automatic = self._automatic if automatic is None else automatic
         if automatic is False:
             sample.state, self._failures, self._handed_back, self._plan = "manual", 0, False, None
         elif self._handed_back:

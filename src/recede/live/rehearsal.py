@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from recede.control.access import regulator_of
 from recede.live.device import SETPOINT, Values, offered, setpoints
 from recede.loop.instruments import Instruments
 from recede.loop.wiring import Wiring, by_name, parameter_histories, start_of
@@ -19,8 +20,8 @@ class Rehearsal:
 
     def __init__(self, loop: Mapping[str, Any]) -> None:
         mpc, estimator = loop["mpc"], loop.get("estimator")
-        self._goals, model = mpc._goals, mpc._system
         offered(mpc, estimator)
+        self._goals, model = regulator_of(mpc).goals, regulator_of(mpc).system
         self._given = None if loop.get("plant") is None else System.of(loop["plant"])
         self._signals = loop.get("disturbances"), loop.get("measured")
         plant = self._given or model
@@ -34,7 +35,7 @@ class Rehearsal:
             self._instruments = Instruments.of(estimator, plant, loop.get("noise"))
         self._random = np.random.default_rng(loop.get("seed"))
 
-        self._x, u = start_of(plant, loop.get("x0")), mpc._last_input
+        self._x, u = start_of(plant, loop.get("x0")), regulator_of(mpc).last_input
         self._z, self._u = plant.z.value, self._wiring.plant_input(u)
         self.measured = list(by_name(loop.get("measured"), "measured"))
         self.inputs = {name: u[variable.slice] for name, variable in model.u.variables.items()}

@@ -18,7 +18,7 @@ from asyncua.common.callback import CallbackType
 from asyncua.crypto.permission_rules import User, UserRole
 
 from recede.live import certificates
-from recede.live.config import POLICIES, VERSION
+from recede.live.config import FORMAT, POLICIES
 from recede.live.device import AUTOMATIC, HEARTBEAT, SETPOINT, Values
 from recede.live.extra import silence_asyncua
 from recede.live.rehearsal import Rehearsal
@@ -196,7 +196,7 @@ class PlantServer:
             "parameters": nodes(plant.measured),
             "signals": nodes((AUTOMATIC, HEARTBEAT)),
         }
-        lines = [f"version = {VERSION}"]
+        lines = [f"version = {FORMAT.version}"]
         for title, entries in sections.items():
             lines += ["", f"[{title}]"] if entries else []
             for key, value in entries.items():

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from recede.control import MPC, SolveError
+from recede.control.access import copied, regulator_of
 from recede.control.plan import Plan
 from recede.estimation import Estimate, Estimator
 from recede.live.checkpoint import Belief, Checkpoint
@@ -45,7 +46,8 @@ class Solver:
     def __init__(
         self, mpc: MPC, estimator: Estimator | None, checkpoint: Checkpoint | None, saved: Belief | None
     ) -> None:
-        self._mpc, self._estimator = mpc._copy(on_failure="fallback"), copy.deepcopy(estimator)
+        self._mpc, self._estimator = copied(mpc, on_failure="fallback"), copy.deepcopy(estimator)
+        self._inputs = regulator_of(mpc).system.u
         self._checkpoint, self._belief, self._resuming = checkpoint, saved, saved is not None
         self._told: dict[object, Values] = {self._mpc: {}, self._estimator: {}}
         self._jobs: deque[Job] = deque(maxlen=LONGEST_GAP)
@@ -120,9 +122,8 @@ class Solver:
         elif last is not None and self._resuming:
             self._resume(estimator, last.values, last.covariance)
             estimator.step(None, held, last.stamp.time, self._parameters(estimator, job))
-        known = estimator._system.p.variables
         estimate = estimator.step(job.readings, held, time, self._parameters(estimator, job))
-        self._told[estimator] = {name: value for name, value in job.told.items() if name in known}
+        self._told[estimator] = job.told
         if not estimate.ok:
             raise SolveError(estimate.message)
         job.estimate = {
@@ -147,7 +148,7 @@ class Solver:
         if not move.ok:
             job.failure = f"The controller failed: {move.message}"
             return
-        job.u, job.plan = mpc._system.u.pack(move.u), move.plan
+        job.u, job.plan = self._inputs.pack(move.u), move.plan
         if move.message:
             job.remarks.append(move.message)
         elif not move.contracting:
@@ -159,10 +160,11 @@ class Solver:
         return {n: v for n, v in job.told.items() if n not in before or not np.array_equal(v, before[n])}
 
     def _parameters(self, user: MPC | Estimator, job: Job) -> Values | None:
-        return {n: v for n, v in self._changes(user, job).items() if n in user._system.p.variables} or None
+        known = (regulator_of(user).system if isinstance(user, MPC) else user._system).p.variables
+        return {name: value for name, value in self._changes(user, job).items() if name in known} or None
 
     def _held(self, estimator: Estimator, applied: np.ndarray) -> dict[str, Any]:
-        inputs = self._mpc._system.u.unpack(applied)
+        inputs = self._inputs.unpack(applied)
         return {name: inputs[name] for name in estimator._system.u.variables}
 
     def _remember(self, estimate: Estimate, stamp: Stamp) -> None:

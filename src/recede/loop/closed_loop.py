@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from recede.control import SolveError
+from recede.control.access import regulator_of
 from recede.loop.controllers import Stepper, mpc_of
 from recede.loop.ending import Ending
 from recede.loop.history import History
@@ -36,7 +37,8 @@ def _leader(mpc: Any, estimator: Any) -> tuple[Goals, float, float, np.ndarray]:
     mpc = mpc_of(mpc)
     if estimator is not None:
         check_estimator(estimator, mpc.dt)
-    return mpc._goals, mpc.time, mpc.dt, mpc._last_input
+    regulator = regulator_of(mpc)
+    return regulator.goals, mpc.time, mpc.dt, regulator.last_input
 
 
 class Loop:

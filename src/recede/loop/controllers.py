@@ -10,6 +10,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from recede.control import MPC, Move, Status
+from recede.control.access import regulator_of, repeatable
 
 
 @runtime_checkable
@@ -60,10 +61,10 @@ class Stepper:
 
     def __init__(self, controller: Any) -> None:
         self._is_mpc = isinstance(controller, MPC)
-        self._controller = controller._repeatable() if self._is_mpc else copy.deepcopy(controller)
+        self._controller = repeatable(controller) if self._is_mpc else copy.deepcopy(controller)
         sensors = () if self._is_mpc else getattr(controller, "sensors", ())
         self.sensors: list[str] = [sensors] if isinstance(sensors, str) else list(sensors)
-        self._states = mpc_of(controller)._system.x
+        self._states = regulator_of(mpc_of(controller)).system.x
 
     def move(self, x: Any, time: float, parameters: Any, readings: dict[str, Any]) -> Any:
         """`x` is a vector of states, or an estimate."""
@@ -79,5 +80,5 @@ class Stepper:
 
     def followed(self, time: float) -> dict[int, np.ndarray]:
         """The set points that the target gave, by cost term."""
-        setpoints = mpc_of(self._controller)._course.setpoints
+        setpoints = regulator_of(mpc_of(self._controller)).course.setpoints
         return {index: signal.sample([time])[0] for index, signal in setpoints.items()}

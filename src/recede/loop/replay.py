@@ -85,7 +85,7 @@ def _estimate(estimator: Estimator, log: Log) -> Run:
         except SolveError as error:
             estimates.append(Noted.of(error.estimate))
             error.add_note(f"The replay stopped at time {now:g}; see this error's .run.")
-            error.run = run()  # type: ignore[attr-defined]
+            error.run = run()
             raise
     return run()
 

@@ -10,9 +10,9 @@ import typer
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from recede.cli.loading import load
 from recede.cli.options import Json, Plot, Report, pairs
-from recede.cli.output import check_destinations, complain, console, print_json, reporting
-from recede.cli.source import load
+from recede.cli.output import check_destinations, complain, console, print_files, print_json, reporting
 from recede.data import Log, read_log
 from recede.data.log import elements
 from recede.data.reading import WherePresent
@@ -21,7 +21,8 @@ from recede.model import Model
 from recede.model.names import listing, unknown
 from recede.model.system import System
 
-_READ_OPTIONS = list(inspect.signature(read_log).parameters)[2:]
+_OWN_OPTIONS = ("path", "columns", "time", "dt")
+_READ_OPTIONS = [name for name in inspect.signature(read_log).parameters if name not in _OWN_OPTIONS]
 
 
 def fit_command(
@@ -43,7 +44,7 @@ def fit_command(
     dt: Annotated[float | None, typer.Option(help="The sample time, in place of a time column.")] = None,
     read: Annotated[
         list[str] | None,
-        typer.Option(metavar="OPTION=VALUE", help="An option of read_log, as in day_first=True."),
+        typer.Option(metavar="OPTION=VALUE", help="Another option of read_log, as in day_first=True."),
     ] = None,
     model_name: Annotated[str | None, typer.Option("--model", help="Which, if the file has several.")] = None,
     plot: Plot = None,
@@ -72,7 +73,7 @@ def fit_command(
     files = [str(path) for path in (plot, report) if path]
     if as_json:
         said = [str(warning.message) for warning in caught]
-        print_json(_summary(result) | {"warnings": said, "files": files})
+        print_json({"name": Path(file).name, **_summary(result), "warnings": said, "files": files})
         return
     headings, *rows = result._rows()
     table = Table(box=None, header_style="bold", pad_edge=False)
@@ -81,8 +82,9 @@ def fit_command(
     for row in rows:
         table.add_row(*row)
     console().print(table)
-    for line in [*result.notes[len(result._warnings) :], *(f"Wrote {path}" for path in files)]:
+    for line in result.notes[len(result._warnings) :]:
         console().print(line, soft_wrap=True)
+    print_files(files)
 
 
 def _model(file: str, name: str | None) -> Model:
@@ -109,10 +111,12 @@ def _columns(system: System, entries: list[str] | None) -> WherePresent:
 def _read_options(entries: list[str] | None) -> dict[str, Any]:
     options: dict[str, Any] = {}
     for name, text in pairs(entries, "--read").items():
+        if name in ("time", "dt"):
+            raise ValueError(f"--read does not take {name}. Write --{name} {text}.")
         if name not in _READ_OPTIONS:
             raise unknown(name, _READ_OPTIONS, "option of read_log")
         try:
-            options[name] = float(text) if name in ("dt", "time_unit", "missing") else text.strip("\"'")
+            options[name] = float(text) if name in ("time_unit", "missing") else text.strip("\"'")
         except ValueError:
             options[name] = text
         if name in ("sort", "day_first"):

@@ -1,13 +1,14 @@
-"""`recede check`: what is worth knowing about a model and its controller before trusting them."""
+"""What is worth knowing about a model and its controller before trusting them."""
 
 from typing import Any
 
 import numpy as np
-from rich.table import Table
 
 from recede.control import MPC, SolveError
+from recede.control.access import rebuilt, regulator_of
+from recede.control.plan import rows_of
 from recede.estimation import Estimator
-from recede.loop.wiring import by_name
+from recede.loop.wiring import by_name, start_of
 from recede.model import Model
 from recede.model.linear import expand
 from recede.model.names import listing
@@ -15,14 +16,13 @@ from recede.model.plant import Plant
 from recede.model.system import System
 from recede.problem.signals import Signal
 
-_STIFF = 1e3  # ratio of the fastest decay to the slowest
 _COARSE = 1e-3  # error over one interval, as a share of the state's scale
 _OUT_OF_SCALE = 1e3  # how far the first plan may exceed a scale
 
 
-def check(subject: Model | MPC | Estimator, scenario: dict[str, Any]) -> dict[str, Any]:
+def examine(subject: Model | MPC | Estimator, scenario: dict[str, Any]) -> dict[str, Any]:
     """Plain data. A section that could not be worked out is None, and `errors` says why."""
-    system = System.of(subject) if isinstance(subject, Model) else subject._system
+    system = _system(subject)
     report: dict[str, Any] = {"warnings": [], "errors": []}
     names = ("states", "algebraic", "inputs", "parameters")
     report["sizes"] = {name: layout.size for name, layout in zip(names, system.layouts, strict=True)}
@@ -32,6 +32,12 @@ def check(subject: Model | MPC | Estimator, scenario: dict[str, Any]) -> dict[st
     report["stiffness"] = _stiffness(system, report)
     report["discretization"] = _first_plan(subject, scenario, report) if isinstance(subject, MPC) else None
     return report
+
+
+def _system(subject: Model | MPC | Estimator) -> System:
+    if isinstance(subject, MPC):
+        return regulator_of(subject).system
+    return System.of(subject) if isinstance(subject, Model) else subject._system
 
 
 def _scaling(system: System, report: dict[str, Any]) -> dict[str, Any]:
@@ -71,8 +77,8 @@ def _stiffness(system: System, report: dict[str, Any]) -> dict[str, Any] | None:
 
 def _first_plan(mpc: MPC, scenario: dict[str, Any], report: dict[str, Any]) -> dict[str, Any] | None:
     """Solve once, then integrate each interval of the plan accurately from the plan's own start of it."""
-    system = mpc._system
-    mpc = mpc._with(method=None, time_limit=np.inf, on_failure="raise")  # so that only the scheme errs
+    system = _system(mpc)
+    mpc = rebuilt(mpc, method=None, time_limit=np.inf, on_failure="raise")  # so that only the scheme errs
     # A scenario often starts at rest, where any scheme is exact. Its last measured values set it moving.
     end = [mpc.time + scenario["steps"] * mpc.dt]
     mpc.update(
@@ -87,7 +93,7 @@ def _first_plan(mpc: MPC, scenario: dict[str, Any], report: dict[str, Any]) -> d
     except SolveError as error:
         report["errors"].append(f"The first solve failed. {error}")
         return None
-    x, u, p = plan._x, plan._u, plan._p
+    x, u, p = rows_of(plan)
     plant, z = Plant(system), system.z.value
     errors = np.zeros((len(u), system.x.size))
     for k, duration in enumerate(np.diff(plan.time)):
@@ -128,52 +134,5 @@ def _first_plan(mpc: MPC, scenario: dict[str, Any], report: dict[str, Any]) -> d
 
 def _start(system: System, scenario: dict[str, Any]) -> np.ndarray:
     plant = System.of(scenario["plant"]) if scenario.get("plant") is not None else system
-    x0 = scenario.get("x0")
-    values = plant.x.unpack(plant.x.value if x0 is None else plant.x.pack(x0, default=plant.x.value))
+    values = plant.x.unpack(start_of(plant, scenario.get("x0")))
     return system.x.pack({n: v for n, v in values.items() if n in system.x.variables}, default=system.x.value)
-
-
-def report_table(title: str, report: dict[str, Any]) -> Table:
-    table = Table(title=title, title_justify="left", box=None, show_header=False, pad_edge=False)
-    table.add_column(style="bold", no_wrap=True)
-    table.add_column(overflow="fold")
-    table.add_row("Sizes", ", ".join(f"{name} {count}" for name, count in report["sizes"].items()))
-    kind = "discrete time" if report["discrete"] else "DAE" if report["index"] else "ODE"
-    table.add_row("Index", f"{report['index']} ({kind})")
-    table.add_row("Stiffness", _stiffness_text(report["stiffness"]))
-    ends = [f"{end['scale']:.3g} ({end['name']})" for end in report["scaling"].values()]
-    table.add_row("Scaling", f"typical sizes from {ends[0]} to {ends[1]}")
-    if found := report["discretization"]:
-        text = (
-            f"{found['scheme']}, {found['intervals']} intervals. The largest error over an interval of the "
-            f"first plan is {found['relative_error']:.2g} of the state's size "
-            f"({found['error']:.2g} in {found['name']}, interval {found['interval']})."
-        )
-        table.add_row(
-            "Discretization", text + " That plan is at rest, so this says little." * found["at_rest"]
-        )
-    else:
-        table.add_row(
-            "Discretization", "unknown" if report["errors"] else "not checked: there is no controller"
-        )
-    for key, heading, style in (("warnings", "Warning", "yellow"), ("errors", "Error", "red")):
-        for message in report[key]:
-            table.add_row(heading, message, style=style)
-    return table
-
-
-def _stiffness_text(found: dict[str, Any] | None) -> str:
-    if found is None:
-        return "unknown"
-    stability = f"{found['unstable']} unstable mode(s)" if found["unstable"] else "no unstable mode"
-    if "largest_magnitude" in found:
-        return f"eigenvalues up to {found['largest_magnitude']:.4g} in magnitude; {stability}"
-    if found["integrating"]:
-        stability += f", {found['integrating']} integrating"
-    if not found["fastest"]:
-        return f"not stiff; {stability}"
-    verdict = "stiff" if found["ratio"] > _STIFF else "not stiff"
-    return (
-        f"{verdict}: ratio {found['ratio']:.3g}, time scales from "
-        f"{1 / found['fastest']:.3g} to {1 / found['slowest']:.3g}; {stability}"
-    )
