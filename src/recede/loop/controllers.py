@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from recede.control import MPC, Move, Status
 from recede.control.access import regulator_of, repeatable
 
 
-@runtime_checkable
 class Controller(Protocol):
     """What `simulate` and `study` take in place of an `MPC`. They work on a deep copy.
 
@@ -30,9 +29,9 @@ class Controller(Protocol):
 
 
 def is_controller(value: Any) -> bool:
-    if isinstance(value, Controller) and not isinstance(value, MPC | type):
-        return isinstance(value.mpc, MPC)
-    return isinstance(value, MPC)
+    if isinstance(value, MPC | type):
+        return isinstance(value, MPC)
+    return hasattr(value, "step") and isinstance(getattr(value, "mpc", None), MPC)
 
 
 def mpc_of(controller: Any) -> MPC:

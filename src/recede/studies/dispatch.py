@@ -1,5 +1,6 @@
 """Hand a study's runs to an executor, a few batches at a time, and collect them as they finish."""
 
+import gc
 import itertools
 import multiprocessing
 import os
@@ -133,6 +134,7 @@ class _OwnPool(_Workers):
 
 def _begin(parent: int, quiet: bool) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends its workers
+    gc.freeze()  # or loky's collections, and the last one at exit, would walk all that was imported
     if quiet:
         sys.stdout = sys.stderr
     if os.name == "posix":
