@@ -13,6 +13,7 @@ from forms import seeds
 from small_plants import integrator
 
 import recede as rc
+from recede.estimation.access import resume as resume_from
 from recede.live.checkpoint import Belief, Checkpoint
 from recede.live.clock import Stamp
 
@@ -90,7 +91,7 @@ def damage(folder, seed):
 
     def resume():
         belief = checkpoint.load()
-        ekf._resume(belief.values, belief.covariance)
+        resume_from(ekf, belief.values, belief.covariance)
         return ekf.step([0])
 
     faults = set()

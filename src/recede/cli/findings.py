@@ -8,6 +8,7 @@ from recede.control import MPC, SolveError
 from recede.control.access import rebuilt, regulator_of
 from recede.control.plan import rows_of
 from recede.estimation import Estimator
+from recede.estimation.access import statement_of
 from recede.loop.wiring import by_name, start_of
 from recede.model import Model
 from recede.model.linear import expand
@@ -37,7 +38,7 @@ def examine(subject: Model | MPC | Estimator, scenario: dict[str, Any]) -> dict[
 def _system(subject: Model | MPC | Estimator) -> System:
     if isinstance(subject, MPC):
         return regulator_of(subject).system
-    return System.of(subject) if isinstance(subject, Model) else subject._system
+    return System.of(subject) if isinstance(subject, Model) else statement_of(subject).system
 
 
 def _scaling(system: System, report: dict[str, Any]) -> dict[str, Any]:

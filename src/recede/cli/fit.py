@@ -17,6 +17,7 @@ from recede.data import Log, read_log
 from recede.data.log import elements
 from recede.data.reading import WherePresent
 from recede.fitting import Fit, fit
+from recede.fitting.report import values_table
 from recede.model import Model
 from recede.model.names import listing, unknown
 from recede.model.system import System
@@ -71,19 +72,20 @@ def fit_command(
         if report:
             result.report(report, f"Fit of {Path(file).name}")
     files = [str(path) for path in (plot, report) if path]
+    said = [str(warning.message) for warning in caught]
     if as_json:
-        said = [str(warning.message) for warning in caught]
         print_json({"name": Path(file).name, **_summary(result), "warnings": said, "files": files})
         return
-    headings, *rows = result._rows()
+    values = values_table(result)
     table = Table(box=None, header_style="bold", pad_edge=False)
-    for heading in headings:
+    for heading in values.header:
         table.add_column(heading, justify="right" if heading else "left", overflow="fold")
-    for row in rows:
+    for row in values.rows:
         table.add_row(*row)
     console().print(table)
-    for line in result.notes[len(result._warnings) :]:
-        console().print(line, soft_wrap=True)
+    for note in result.notes:
+        if not any(note in warning for warning in said):
+            console().print(note, soft_wrap=True)
     print_files(files)
 
 

@@ -77,7 +77,7 @@ def study_command(
             files = _write(result, source.name, save, plot, report)
         else:
             again = _rerun(settings, rerun, store)
-            results = Results(f"{source.name}, run {rerun}", {str(rerun): again}, source.show or None)
+            results = Results(f"{source.name}, run {rerun}", {f"run {rerun}": again}, source.show or None)
             results.write(save, plot, report)
     if rerun is None:
         failed = _print(result, source.name, files, as_json) == len(result)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recede.estimation import Estimate, Estimator
+from recede.estimation.access import statement_of, values_of
 from recede.estimation.noise import covariance_root
 from recede.files.archive import read_archive, write_archive
 from recede.files.formats import Format
@@ -30,7 +31,7 @@ class Belief:
 
     @classmethod
     def of(cls, estimate: Estimate, stamp: Stamp) -> Belief:
-        return cls(stamp, estimate._path[-1] * estimate._statement.scale, estimate.covariance)
+        return cls(stamp, values_of(estimate), estimate.covariance)
 
     @property
     def finite(self) -> bool:
@@ -39,7 +40,7 @@ class Belief:
 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], estimator: Estimator, device: str) -> None:
-        self.path, self._device, statement = checked_path(path, "checkpoint"), device, estimator._statement
+        self.path, self._device, statement = checked_path(path, "checkpoint"), device, statement_of(estimator)
         units = {label: v.unit or "" for v in statement.system.variables.values() for label in v.labels}
         self._units = {label: units[label] for label in (statement.labels[k] for k in statement.unknowns)}
 

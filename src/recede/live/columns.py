@@ -3,6 +3,7 @@
 from recede.control import MPC
 from recede.control.access import regulator_of
 from recede.estimation import Estimator
+from recede.estimation.access import statement_of
 from recede.live.device import Channels
 from recede.live.pilot import Sample
 from recede.model.variables import element_labels
@@ -14,8 +15,9 @@ def columns_of(mpc: MPC, estimator: Estimator | None, channels: Channels) -> lis
     inputs = [label for name in channels.inputs for label in channels.all[name].labels]
     columns += [f"{prefix}.{label}" for prefix in ("read", "move") for label in inputs]
     if estimator is not None:
-        for name in (*estimator._system.x.variables, *estimator._statement.estimated_names):
-            size = estimator._system.variables[name].size
+        statement = statement_of(estimator)
+        for name in (*statement.system.x.variables, *statement.estimated_names):
+            size = statement.system.variables[name].size
             columns += element_labels(f"estimate.{name}", size, size == 1)
     columns += ["loop.delay", "loop.failures", "loop.written"]
     for name in {name for name in ("utc", *columns) if ("utc", *columns).count(name) > 1}:

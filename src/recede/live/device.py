@@ -11,6 +11,7 @@ import numpy as np
 from recede.control import MPC
 from recede.control.access import regulator_of
 from recede.estimation import Estimator
+from recede.estimation.access import statement_of
 from recede.loop.wiring import check_estimator
 from recede.model.names import listing, unknown
 from recede.model.variables import element_labels, numbers
@@ -73,9 +74,10 @@ def offered(mpc: Any, estimator: Any) -> dict[str, Channel]:
     sensors = {name: variable.size for name, variable in system.x.variables.items()}
     if estimator is not None:
         _check_pair(mpc, estimator)
-        sensors = {name: quantity.size for name, quantity in estimator._sensors.quantities.items()}
-        estimated = estimator._statement.estimated_names
-        systems.append(estimator._system)
+        statement = statement_of(estimator)
+        sensors = {name: quantity.size for name, quantity in statement.sensors.quantities.items()}
+        estimated = statement.estimated_names
+        systems.append(statement.system)
     elif system.disturbances:
         raise ValueError(f"{listing(system.disturbances)} cannot be measured. Give an estimator.")
     channels = [Channel(name, "reading", size, needed=True) for name, size in sensors.items()]
@@ -99,11 +101,11 @@ def offered(mpc: Any, estimator: Any) -> dict[str, Channel]:
 
 def _check_pair(mpc: MPC, estimator: Any) -> None:
     check_estimator(estimator, mpc.dt)
-    known, wanted = estimator._system, regulator_of(mpc).system
+    known, wanted = statement_of(estimator).system, regulator_of(mpc).system
     for name in known.u.variables.keys() - wanted.u.variables.keys():
         raise ValueError(f"The estimator needs the input {name}, which the controller does not have.")
     for name in wanted.x.variables.keys() - {*known.x.variables, *known.z.variables, *known.outputs}:
-        if name not in estimator._statement.estimated_names:
+        if name not in statement_of(estimator).estimated_names:
             raise ValueError(f"The controller needs the state {name}, which the estimator does not have.")
 
 

@@ -15,6 +15,7 @@ from recede.control import MPC, SolveError
 from recede.control.access import copied, regulator_of
 from recede.control.plan import Plan
 from recede.estimation import Estimate, Estimator
+from recede.estimation.access import resume, statement_of
 from recede.live.checkpoint import Belief, Checkpoint
 from recede.live.clock import Stamp
 from recede.live.device import SETPOINT, Values
@@ -117,7 +118,8 @@ class Solver:
     def _estimate(self, estimator: Estimator, job: Job) -> Estimate:
         time, held, last = job.stamp.time, self._held(estimator, job.applied), self._belief
         if last is not None and time - last.stamp.time > LONGEST_GAP * estimator.dt:
-            prior = estimator._statement.root * estimator._statement.scale[:, None]
+            statement = statement_of(estimator)
+            prior = statement.root * statement.scale[:, None]
             self._resume(estimator, last.values, last.covariance + prior @ prior.T)
         elif last is not None and self._resuming:
             self._resume(estimator, last.values, last.covariance)
@@ -132,7 +134,7 @@ class Solver:
         return estimate
 
     def _resume(self, estimator: Estimator, values: np.ndarray, covariance: np.ndarray) -> None:
-        estimator._resume(values, covariance)
+        resume(estimator, values, covariance)
         self._told[estimator], self._resuming = {}, False
 
     def _move(self, job: Job, x: Any) -> None:
@@ -160,12 +162,14 @@ class Solver:
         return {n: v for n, v in job.told.items() if n not in before or not np.array_equal(v, before[n])}
 
     def _parameters(self, user: MPC | Estimator, job: Job) -> Values | None:
-        known = (regulator_of(user).system if isinstance(user, MPC) else user._system).p.variables
+        known = (
+            regulator_of(user).system if isinstance(user, MPC) else statement_of(user).system
+        ).p.variables
         return {name: value for name, value in self._changes(user, job).items() if name in known} or None
 
     def _held(self, estimator: Estimator, applied: np.ndarray) -> dict[str, Any]:
         inputs = self._inputs.unpack(applied)
-        return {name: inputs[name] for name in estimator._system.u.variables}
+        return {name: inputs[name] for name in statement_of(estimator).system.u.variables}
 
     def _remember(self, estimate: Estimate, stamp: Stamp) -> None:
         try:

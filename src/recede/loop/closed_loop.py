@@ -9,6 +9,7 @@ import numpy as np
 
 from recede.control import SolveError
 from recede.control.access import regulator_of
+from recede.estimation.access import statement_of
 from recede.loop.controllers import Stepper, mpc_of
 from recede.loop.ending import Ending
 from recede.loop.history import History
@@ -32,7 +33,7 @@ def _leader(mpc: Any, estimator: Any) -> tuple[Goals, float, float, np.ndarray]:
     """The goals, clock, sample time and last input of the controller, or else of the estimator."""
     if mpc is None and estimator is not None:
         check_estimator(estimator, None)
-        model = estimator._system
+        model = statement_of(estimator).system
         return Goals(model, (), (), parameter_signals(model)), estimator.time, estimator.dt, model.u.value
     mpc = mpc_of(mpc)
     if estimator is not None:

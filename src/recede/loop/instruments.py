@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from recede.estimation import Estimator
+from recede.estimation.access import statement_of
 from recede.loop.noise import Noise
 from recede.loop.trace import Trace
 from recede.loop.wiring import Wiring
@@ -33,10 +34,8 @@ class Instruments:
     @classmethod
     def of(cls, estimator: Estimator, plant: System, noise: Any) -> Self:
         """The estimator's sensors, by default with the noise that it expects of them."""
-        wiring, sensors = (
-            Wiring(estimator._system, plant, "estimator", reads_states=False),
-            estimator._sensors,
-        )
+        statement = statement_of(estimator)
+        wiring, sensors = Wiring(statement.system, plant, "estimator", reads_states=False), statement.sensors
         noise = estimator.sensors if noise is None else noise
         return cls(wiring, sensors.quantities, noise, sensors.correlation)
 

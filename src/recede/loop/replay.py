@@ -9,6 +9,7 @@ import numpy as np
 from recede.data.log import Log, elements
 from recede.data.matching import Experiment, match
 from recede.estimation import Estimator
+from recede.estimation.access import statement_of
 from recede.loop.run import Run, element_labels
 from recede.loop.trace import Noted, Trace
 from recede.loop.wiring import start_of
@@ -50,7 +51,8 @@ def replay(model: Model | Estimator, log: Log, *, x0: Any = None) -> Run:
 
 
 def _estimate(estimator: Estimator, log: Log) -> Run:
-    system, sensors = estimator._system, estimator._sensors
+    statement = statement_of(estimator)
+    system, sensors = statement.system, statement.sensors
     experiment = match(system, log)
     columns = elements(log) | experiment.readings
     if absent := [repr(label) for label in sensors.labels if label not in columns]:
@@ -58,7 +60,7 @@ def _estimate(estimator: Estimator, log: Log) -> Run:
             f"The log has no column for the sensor {listing(absent)}, only {listing(map(repr, log))}."
         )
     readings = np.column_stack([columns[label] for label in sensors.labels])
-    estimated = list(estimator._statement.estimated_names)
+    estimated = list(statement.estimated_names)
     told = {
         name: variable.slice
         for name, variable in system.p.variables.items()
