@@ -34,6 +34,8 @@ from recede.model import (
 from recede.problem import Limit, Minimize, Moves, RateLimit, Scenarios, Schedule, SteadyTarget, Track
 from recede.studies import Study, load_study, study
 
+__version__ = "0.1.0"
+
 __all__ = [
     "EKF",
     "MHE",
