@@ -215,7 +215,7 @@ def test_limits_that_no_input_keeps_are_named():
         ({"parameters": 3}, TypeError, "list of names"),
         ({"sensors": {}}, ValueError, "sensors is empty"),
         ({"sensors": ["h"]}, TypeError, "standard deviation"),
-        ({"sensors": {"h": 0}}, ValueError, "of h must be positive"),
+        ({"sensors": {"h": 0}}, ValueError, "of h in sensors must be positive"),
         ({"sensors": {"level": 1}}, ValueError, "level"),
         ({"criterion": "G"}, ValueError, "criterion"),
         ({"criterion": "cost-scaled"}, ValueError, "needs both"),

@@ -246,3 +246,14 @@ def test_a_bad_step_changes_nothing(change, words):
 def test_a_bad_set_up_is_refused_at_once(change, words):
     with pytest.raises((TypeError, ValueError), match=words):
         rc.LearningMPC(**{"mpc": robust(), "errors": {"y": ERROR}, "steps": 4} | change)
+
+
+def test_an_estimated_parameter_that_the_proof_takes_as_known_is_refused():
+    m = lag()
+    m.output("shifted", m["y"] + m.parameter("bias", 0.0))
+    mpc = rc.MPC(m, 1, 2, rc.Track("y", 1), scenarios=rc.Scenarios.from_box(BOX, corners=True))
+    controller = rc.LearningMPC(mpc, {"y": ERROR}, 2, criterion=None)
+    estimate = rc.EKF(m, 1, {"shifted": 0.1}, {}, {"bias": 1}).step([0.2])
+    with pytest.raises(ValueError, match="bias is estimated"):
+        controller.step(estimate, readings={"y": 0.2})
+    assert controller.log is None

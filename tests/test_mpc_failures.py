@@ -2,6 +2,7 @@
 
 import pickle
 
+import casadi
 import numpy as np
 import pytest
 from small_plants import first_order, for_methods, integrator, near
@@ -47,7 +48,9 @@ def test_infeasible_names_the_limit_the_step_and_the_amount(method, limits, fact
 @for_methods()
 def test_a_last_input_too_far_outside_the_bounds_names_the_rate_limit(method):
     mpc = rc.MPC(integrator((-1, 1)), 1, 4, rc.Track("x", 0), rc.RateLimit("u", 0.5), method)
-    move = failure(mpc, [0], rc.Status.INFEASIBLE, "rate limit", "step 0", "by 1.5", last_input=[3])
+    move = failure(
+        mpc, [0], rc.Status.INFEASIBLE, "rate limit", "step 0", "by 1.5", "last_input", last_input=[3]
+    )
     assert move.u == {"u": 1}
 
 
@@ -124,6 +127,15 @@ def test_the_time_limit(method):
     assert swinging(method, time_limit=1e3).step([0, 0.5, 0, 0]).ok
 
 
+def test_under_a_time_limit_no_step_sets_ipopt_up(monkeypatch):
+    limits = [rc.Limit("x", upper=1), rc.Limit("x", lower=0.5, soft=1.0)]
+    mpc = rc.MPC(integrator(), 1, 3, rc.Track("x", 0), limits, rc.Ipopt(), time_limit=1e3)
+    mpc.reset()
+    monkeypatch.delattr(casadi, "nlpsol")
+    assert [mpc.step([x]).u["u"] for x in (0, 1)] == pytest.approx([0.5, -0.5], abs=1e-3)
+    failure(mpc, [100], rc.Status.INFEASIBLE, "by 89")
+
+
 @for_methods("default", "ipopt")
 def test_a_cost_with_no_lower_bound(method):
     failure(rc.MPC(integrator(None), 1, 3, rc.Minimize("x"), method=method), [0], rc.Status.UNBOUNDED)
@@ -148,7 +160,12 @@ def test_gauss_newton_says_when_it_does_not_contract_and_the_default_copes():
 def test_a_jump_in_the_model_stops_the_progress():
     m = first_order(lambda x, u: x + u + rc.where(u > 0.5, 1, 0), bounds=(-2, 2), discrete=True)
     failure(
-        rc.MPC(m, 1, 1, rc.Track("x", 1)), [0], rc.Status.NO_PROGRESS, "equation for x", "step 1", "jumps"
+        rc.MPC(m, 1, 1, rc.Track("x", 1)),
+        [0],
+        rc.Status.NO_PROGRESS,
+        "equation for x",
+        "step 1",
+        "where u = 0.5",
     )
 
 

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -206,3 +207,27 @@ def test_later_changes_to_the_model_do_not_reach_the_controller():
     m.ode(m.state("extra", 1.0), 0)
     weight[:] = 100
     assert mpc.step([0]).u == {"u": near(1)}
+
+
+def test_the_model_can_be_read_but_no_argument_can_be_assigned():
+    mpc = rc.MPC(m := integrator(), 1, 1, rc.Track("x", 1))
+    m.output("later", m["x"])
+    assert "later" not in mpc.model
+    assert rc.simulate(copy.deepcopy(mpc), 1, plant=mpc.model.replace(d=2))["x"] == near([0, 3])
+    for name in ("model", "dt", "horizon", "weights", "setpoints", "bounds", "parameters"):
+        with pytest.raises(AttributeError, match=name):
+            setattr(mpc, name, 1)
+
+
+@pytest.mark.parametrize(
+    ("horizon", "terminal", "warns"), [(2, None, True), (3, None, False), (2, "lqr", False)]
+)
+def test_a_dead_time_beyond_the_horizon_is_pointed_out(horizon, terminal, warns):
+    m = rc.Model(discrete=True)
+    x = m.state("x", [0.0, 0.0, 0.0])
+    m.next(x, [m.input("u", 0.0), x[0], 0.5 * x[2] + x[1]])
+    cost = [rc.Track(x[2], 1, name="stock"), rc.Moves("u")]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        move = rc.MPC(m, 1, horizon, cost, terminal=terminal).step([0, 0, 0])
+    assert ["No input affects Track(stock)" in str(each.message) for each in caught] == [True] * warns
+    assert (move.u["u"] == 0) == warns

@@ -5,11 +5,20 @@ import math
 
 import numpy as np
 import pytest
-from small_plants import METHODS, first_order, for_methods, near
+from small_plants import METHODS, first_order, near
 
 import recede as rc
 
-pytestmark = for_methods(*METHODS)
+VARIANTS = {
+    "refreshed": rc.RTI("frozen", refresh_every=3),
+    "corrected": rc.AdvancedStep(correctors=1),
+    "long cycle": rc.AdvancedStep("shifted", cycle=2, deterministic=True),
+}
+pytestmark = pytest.mark.parametrize(
+    "method",
+    [pytest.param(method, id=name) for name, method in METHODS.items()]
+    + [pytest.param(method, id=name, marks=pytest.mark.long) for name, method in VARIANTS.items()],
+)
 
 
 def integrator_under_a_ceiling(method, soft=None, declared=False, **options):
@@ -67,17 +76,12 @@ def test_a_nan_reading_is_refused_and_leaves_no_trace(method, split):
 
 
 @pytest.mark.parametrize("guarded", [False, True])
-def test_an_empty_tank_fills_or_the_error_names_the_root(method, guarded):
+def test_an_empty_tank_fills(method, guarded):
     m = rc.Model()
     h = m.state("h", 0, bounds=(0, None))
     m.ode(h, m.input("u", 0, bounds=(0, 1)) - 0.5 * rc.sqrt(rc.maximum(h, 0) if guarded else h))
-    try:
-        run = rc.simulate(rc.MPC(m, dt=0.5, horizon=20, cost=rc.Track("h", 1), method=method), steps=20)
-    except (rc.SolveError, ValueError) as error:
-        assert not guarded
-        assert all(fact in str(error) for fact in ("equation for h", "sqrt(h)", "h = "))
-    else:
-        assert (run["h"][-1], run["u"][-1]) == pytest.approx((1, 0.5), abs=1e-4)
+    run = rc.simulate(rc.MPC(m, dt=0.5, horizon=20, cost=rc.Track("h", 1), method=method), steps=20)
+    assert (run["h"][-1], run["u"][-1]) == pytest.approx((1, 0.5), abs=1e-4)
 
 
 def test_the_first_guess_is_never_zero_kelvin(method):
@@ -113,6 +117,22 @@ def test_a_known_set_point_is_met_early_and_its_last_value_is_held(method, setpo
     tolerance = 1e-6 if isinstance(method, rc.SQP | rc.RTI) else 1e-3
     assert run["x"] == pytest.approx([0] * 9 + [1, 2] + [3] * 10, abs=tolerance)
     assert run.setpoints["x"].tolist() == [0] * 10 + [3] * 11
+
+
+@pytest.mark.parametrize("written", ["declared", "plain", "squared"])
+def test_the_last_point_of_the_horizon_keeps_the_limit(method, written):
+    declared = (None, 2) if written == "declared" else None
+    m = first_order(lambda x, u: x + u, bounds=(0, 1), discrete=True, state_bounds=declared)
+    limits = {"plain": rc.Limit("x", upper=2), "squared": rc.Limit(m["x"] ** 2, upper=4)}.get(written)
+    squares_only = isinstance(method, rc.SQP | rc.RTI)
+    cost = rc.Track("x", 9, at="end") if squares_only else rc.Minimize(-m["x"], at="end")
+    mpc = rc.MPC(m, dt=1, horizon=3, cost=cost, limits=limits, method=method)
+    move = mpc.step({"x": 0})
+    if isinstance(method, rc.RTI) and written == "squared":  # one step sees no slope of x^2 at 0
+        assert list(move.violations.values()) == near([move.plan["x"][-1] ** 2 - 4])
+        for _ in range(30):  # stored Jacobians converge only linearly
+            move = mpc.step({"x": 0}, time=0)
+    assert move.plan["x"][-1] == near(2) and not move.violations
 
 
 def cubic(residual):
@@ -170,6 +190,8 @@ def test_a_lowered_bound_takes_effect_at_once(method):
 
 @pytest.mark.parametrize(("expected", "measured", "u"), [(1.8, 2.6, -1), (2.6, 1.0, -0.5)])
 def test_feedback_enters_and_leaves_a_bound_that_preparation_did_not_foresee(method, expected, measured, u):
+    if getattr(method, "cycle", 1) > 1:
+        pytest.skip("a horizon of one sample has no room for a longer cycle")
     m = first_order(lambda x, u: x + u, start=expected, discrete=True)
     mpc = rc.MPC(m, dt=1, horizon=1, cost=[rc.Track("x", 0), rc.Track("u", 0)], method=method)
     for warm in (False, True):

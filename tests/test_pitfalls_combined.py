@@ -61,10 +61,28 @@ def test_a_nan_leaves_no_trace_in_a_tree(method):
 
 
 @for_methods()
-def test_a_tree_fills_an_empty_tank(method):
-    m = loaded(lambda x, u: u - 0.5 * rc.sqrt(rc.maximum(x, 0)), bounds=(0, 1), state_bounds=(0, None))
-    run = rc.simulate(robust(method, m, 0.5, 6, rc.Track("x", 1), loads=(-1e-3, 1e-3)), 12)
-    assert (run["x"][-1], run["u"][-1]) == pytest.approx((1, 0.5), abs=1e-3)
+@pytest.mark.parametrize(
+    ("outflow", "start", "level", "flow"),
+    [
+        (lambda h: 0.5 * rc.sqrt(h), 0, 1, 0.5),
+        (lambda h: rc.where(h > 1, 0.4 * rc.sqrt(h - 1), 0), 0.5, 2, 0.4),
+    ],
+    ids=["empty tank", "weir"],
+)
+def test_a_tree_passes_an_infinite_slope(method, outflow, start, level, flow):
+    m = loaded(lambda x, u: u - outflow(x), start, bounds=(0, 1), state_bounds=(0, None))
+    run = rc.simulate(robust(method, m, 0.4, 6, rc.Track("x", level), loads=(-1e-3, 1e-3)), 14)
+    assert (run["x"][-1], run["u"][-1]) == pytest.approx((level, flow), abs=1e-3)
+
+
+@for_methods()
+def test_a_tree_never_guesses_zero_kelvin(method):
+    m = rc.Model()
+    c, temperature, u = m.state("c", 1), m.state("T", 350), m.input("u", 0, bounds=(0, 2))
+    m.ode(
+        [c, temperature], [u - 1e6 * rc.exp(-5000 / temperature) * c + m.parameter("d", 0), 350 - temperature]
+    )
+    assert robust(method, m, 0.5, 6, rc.Track("c", 2)).step([1, 350]).plan["T"] == near(np.full((7, 2), 350))
 
 
 @for_methods()
@@ -78,6 +96,21 @@ def test_a_tree_sees_a_set_point_coming(method):
 def test_the_last_point_of_every_scenario_is_limited(method):
     m = loaded(lambda x, u: x + u, bounds=(0, 1), discrete=True, state_bounds=(None, 2))
     assert robust(method, m, 1, 3, rc.Track("x", 9, at="end")).step([0]).plan["x"][-1] == near([2, 2])
+
+
+@for_methods("rti", "predicted")
+@pytest.mark.parametrize("kind", ["state", "input", "algebraic"])
+def test_one_linearised_step_reports_the_curved_limit_that_it_breaks(method, kind):
+    m = loaded(lambda x, u: x + u, bounds=(0, 1), discrete=True)
+    curved = (m["x"] + m["d"] + (m["u"] if kind == "input" else 0)) ** 2
+    if kind == "algebraic":
+        m.equation(m.algebraic("y") - curved)
+    else:
+        m.output("y", curved)
+    mpc = robust(method, m, 1, 3, rc.Track("x", 9), rc.Limit("y", upper=16))
+    mpc.step([0])
+    move = mpc.step([3])
+    assert move.violations == {"y": near(move.plan["y"].max() - 16)} and move.violations["y"] > 0.1
 
 
 @for_methods()
@@ -176,6 +209,7 @@ def track_without_offset(method, make):
             move = mpc.step(estimator.step([x], [u]))
             x += (0.8 * (u := move.u["u"]) - 0.3 - x) * -math.expm1(-0.2)
         assert (x, u) == pytest.approx(settled, abs=1e-3) and move.target.reachable == reachable
+        assert ("upper bound on u" in move.message) != reachable
 
 
 @for_methods()

@@ -66,3 +66,8 @@ def test_the_root_gives_back_a_singular_weight_in_mixed_units(seed):
     weight = factor.T @ factor
     root = square_root(as_weight(weight, "W"))
     np.testing.assert_allclose(root.T @ root, weight, rtol=1e-9)
+
+
+def test_a_masked_set_point_is_refused():
+    with pytest.raises(ValueError, match=r"set point of Track\(x\) has masked"):
+        Track("x", np.ma.array([1.0, 2.0], mask=[False, True]))

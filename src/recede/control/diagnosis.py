@@ -5,65 +5,63 @@ from __future__ import annotations
 import numpy as np
 
 from recede.control.excess import Excess, excesses
-from recede.control.plan import plan_of
+from recede.control.kinks import ROOT_ADVICE, kink, steep_bound
+from recede.control.plan import Plan, plan_of
 from recede.lowering.engine import Fault
 from recede.lowering.horizon import Solution
 from recede.lowering.native import Stop
 from recede.lowering.schemes import RK4
 from recede.methods.runner import Failure
-from recede.methods.status import Status
+from recede.methods.status import Status, after_iterations, status_of
 
 _ROUND_OFF = 1e-10  # of a scaled limit
 _BLOWN_UP = 1e3  # a scaled gap between a prediction and the next state
-_NEAR = 1e-3  # to a bound, as a share of the state's scale
 _MOST_CHECKED = 1000  # nodes
 _UNFINISHED = {
-    Stop.TIME_LIMIT: (Status.TIME_LIMIT, "The time limit ran out", "Allow more time, or use RTI."),
-    Stop.ITERATION_LIMIT: (
-        Status.ITERATION_LIMIT,
-        "The iteration limit was reached",
-        "Raise max_iterations, or look for kinks or jumps in the model.",
-    ),
+    Stop.TIME_LIMIT: ("The time limit ran out", "Allow more time, or use RTI."),
+    Stop.ITERATION_LIMIT: ("The iteration limit was reached", "Raise max_iterations."),
     Stop.NOT_CONTRACTING: (
-        Status.NOT_CONTRACTING,
         "Gauss-Newton does not contract, as happens when the tracking errors stay large. It gave up",
         "The default method and InteriorPoint use second derivatives.",
     ),
-    Stop.UNBOUNDED: (Status.UNBOUNDED, "The plan grew without bound", "Bound the inputs, or penalise them."),
+    Stop.UNBOUNDED: ("The plan grew without bound", "Bound the inputs, or penalise them."),
     Stop.QP_FAILED: (
-        Status.NO_PROGRESS,
         "The quadratic subproblem was too ill-conditioned to solve",
         "Give every input some weight, or shorten the horizon of an unstable plant.",
     ),
     Stop.NO_PROGRESS: (
-        Status.NO_PROGRESS,
         "The solver made no more progress",
         "Look for kinks or jumps in the model, or loosen tol.",
     ),
 }
+_STALLED = (Stop.ITERATION_LIMIT, Stop.NOT_CONTRACTING, Stop.NO_PROGRESS)
 
 
 def diagnose(failure: Failure, iterations: int) -> tuple[Status, str]:
-    point = failure.point
+    point, stop = failure.point, failure.stop
     if failure.fault is not None:
-        message = _model_fault(failure, failure.fault)
-        advice = _steep_bound(point) if "singular" in message else ""
-        return Status.MODEL_ERROR, f"{message} {advice}".strip()
-    broken = _broken_limits(excesses(point), point)
-    if failure.stop is Stop.INFEASIBLE:  # by a little, compared with the size of the variable
-        broken = broken or _broken_limits(excesses(point, _ROUND_OFF), point)
-    if failure.stop is Stop.INFEASIBLE and broken:
-        return Status.INFEASIBLE, f"No plan keeps every hard limit: {broken}. Make it soft, or widen it."
-    if failure.stop not in (Stop.TIME_LIMIT, Stop.ITERATION_LIMIT) and (unsolvable := _unsolvable(point)):
+        return Status.MODEL_ERROR, _model_fault(failure, failure.fault)
+    broken = _hard(excesses(point))
+    if stop is Stop.INFEASIBLE:  # maybe by a little, compared with the size of the variable
+        broken = broken or _hard(excesses(point, _ROUND_OFF))
+    if stop is Stop.INFEASIBLE and broken:
+        rates_only = all(excess.bound.kind == "rate" for excess in broken)
+        advice = "Widen it, or check last_input." if rates_only else "Make it soft, or widen it."
+        return Status.INFEASIBLE, f"No plan keeps every hard limit: {_describe(broken, point)}. {advice}"
+    plan = plan_of(point)
+    if stop not in (Stop.TIME_LIMIT, Stop.ITERATION_LIMIT) and (unsolvable := _unsolvable(point, plan)):
         return Status.MODEL_ERROR, unsolvable
-    status, what, advice = _UNFINISHED.get(failure.stop, _UNFINISHED[Stop.NO_PROGRESS])
-    if failure.stop is not Stop.TIME_LIMIT:
-        advice = _steep_bound(point) or advice
+    stop = stop if stop in _UNFINISHED else Stop.NO_PROGRESS
+    what, advice = _UNFINISHED[stop]
+    if stop is not Stop.TIME_LIMIT and (steep := steep_bound(point, plan)):
+        advice = steep
+    elif stop in _STALLED and (found := kink(point, plan)):
+        advice = found if stop is Stop.NO_PROGRESS else f"{found} Otherwise: {advice}"
     if isinstance(point.transcription.pieces.scheme, RK4) and abs(failure.defects).max() > _BLOWN_UP:
         advice = "RK4 is unstable on a stiff model: use Radau, or more steps."
-    left = [text for text in (_largest_defect(point, failure.defects), broken) if text]
+    left = [text for text in (_largest_defect(point, failure.defects), _describe(broken, point)) if text]
     where = f" There, {' and '.join(left)}." if left else ""
-    return status, f"{what} after {iterations} iteration{'s' * (iterations != 1)}.{where} {advice}"
+    return status_of(stop), f"{what} {after_iterations(iterations)}.{where} {advice}"
 
 
 def _when(point: Solution, step: float) -> str:
@@ -73,28 +71,30 @@ def _when(point: Solution, step: float) -> str:
     return f"{place} (time {time:g})"
 
 
-def _broken_limits(found: list[Excess], point: Solution) -> str:
+def _hard(found: list[Excess]) -> list[Excess]:
+    return [excess for excess in found if excess.bound.soft == np.inf]
+
+
+def _describe(found: list[Excess], point: Solution) -> str:
     sentences: dict[int, str] = {}
     for excess in found:
-        if excess.bound.soft == np.inf:
-            kind = "rate limit" if excess.bound.kind == "rate" else f"{excess.side} limit"
-            name = f" ({excess.bound.name!r})" if excess.bound.named else ""
-            limit = abs(excess.limit) if excess.bound.kind == "rate" else excess.limit
-            sentences.setdefault(
-                id(excess.bound),
-                f"the {kind} on {excess.label}{name} of {limit:.6g} is first missed "
-                f"{_when(point, excess.step)} by {excess.amount:.4g}{point.scenario(excess.node)}",
-            )
+        kind = "rate limit" if excess.bound.kind == "rate" else f"{excess.side} limit"
+        name = f" ({excess.bound.name!r})" if excess.bound.named else ""
+        limit = abs(excess.limit) if excess.bound.kind == "rate" else excess.limit
+        sentences.setdefault(
+            id(excess.bound),
+            f"the {kind} on {excess.label}{name} of {limit:.6g} is first missed "
+            f"{_when(point, excess.step)} by {excess.amount:.4g}{point.scenario(excess.node)}",
+        )
     return "; ".join(list(sentences.values())[:3])
 
 
-def _unsolvable(point: Solution) -> str:
+def _unsolvable(point: Solution, plan: Plan) -> str:
     """A solver that iterates on the algebraic variables just stalls where they have no solution."""
     t, system = point.transcription, point.transcription.system
     if not (system.z.size and np.isfinite(point.z).all()):
         return ""
-    plan, guess = plan_of(point), None
-    x, u, p = plan._paths
+    (x, u, p), guess = plan._paths, None
     for node in range(1, len(t.tree.stage))[:_MOST_CHECKED]:
         scenario, step = t.tree.typical[node], int(t.tree.stage[node]) - 1
         try:
@@ -105,22 +105,6 @@ def _unsolvable(point: Solution) -> str:
             where = _when(point, step) + point.scenario(node)
             return f"The model's equations could not be solved {where}. {error}"
     return ""
-
-
-def _steep_bound(point: Solution) -> str:
-    """Solvers crawl beside a bound at which the model has no slope, as when a tank runs empty."""
-    system, plan = point.transcription.system, plan_of(point)
-    near = plan._x - system.x.lower < _NEAR * system.x.scale
-    if not near.any():
-        return ""
-    x = np.where(near.any(axis=0), system.x.lower, plan._x[0])
-    reason = system.explain(x, system.z.value, plan._u[0], plan._p[0], plan.time[0])
-    if reason is None:
-        return ""
-    return (
-        f"The plan reaches a bound at which the model breaks down ({reason}). Raise that bound a little, "
-        "or smooth the model there: h / (h**2 + e**2) ** 0.25 stands for sqrt(h) above a small level e."
-    )
 
 
 def _largest_defect(point: Solution, defects: np.ndarray) -> str:
@@ -145,7 +129,7 @@ def _model_fault(failure: Failure, fault: Fault) -> str:
     quantities = [point.goals.costs[slot.term].quantity for slot in draft.slots if slot.kind == "weight"]
     quantities += [point.goals.limits[rows.limit].quantity for rows in draft.rows]
     if reason := draft.explain(fault, quantities, at_node=fault.placement != 0):
-        return f"The model cannot be evaluated {where}: {reason}."
+        return f"The model cannot be evaluated {where}: {reason}." + f" {ROOT_ADVICE}" * ("sqrt(" in reason)
     residuals = draft.piece.function(fault.xu, fault.w, fault.data)[0].full().ravel()
     if failure.stop is Stop.NON_FINITE and np.isfinite(residuals).all():
         return (
@@ -161,7 +145,10 @@ def _model_fault(failure: Failure, fault: Fault) -> str:
     kind, index = draft.equation_labels[worst]
     label = draft.equation_name(worst)
     if failure.stop is Stop.BAD_PIVOT:
-        return f"The model's equations are singular {where}: {label} does not determine its variable there."
+        return (
+            f"The model's equations are singular {where}: {label} does not determine its variable there. "
+            f"{steep_bound(point, plan_of(point))}"
+        ).strip()
     amount = abs(residuals[worst]) * (system.x.scale[index] if kind == "x" else 1.0)
     return (
         f"The model's equations could not be solved {where}: {label} stays off by {amount:.3g}. "

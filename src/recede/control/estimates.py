@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Container
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from recede.estimation import Estimate
+from recede.estimation.access import statement_of
 from recede.model.names import listing
 from recede.model.system import System
 from recede.problem.goals import Goals
@@ -31,7 +33,7 @@ def _read_estimate(system: System, estimate: Estimate) -> tuple[np.ndarray, dict
             "Build the estimator and the controller on the same model."
         )
     x = system.x.pack({name: states[name] if name in states else estimate.x[name] for name in wanted})
-    unused = [name for name in estimate._statement.system.disturbances if name not in system.variables]
+    unused = [name for name in statement_of(estimate).system.disturbances if name not in system.variables]
     if unused:
         warnings.warn(
             f"The controller's model has no {listing(unused)}, so that estimate is not used and an offset "
@@ -43,9 +45,20 @@ def _read_estimate(system: System, estimate: Estimate) -> tuple[np.ndarray, dict
     return x, {name: estimated[name] for name in system.p.variables if name in estimated}
 
 
-def with_estimates(goals: Goals, values: dict[str, Any], before: Displaced) -> tuple[Goals, Displaced]:
-    """The very same goals if they have these values already, so that a preparation for them stands."""
-    news = {name: value for name, value in values.items() if not goals.parameters[name].is_always(value)}
+def warn_of_clocks(estimate: Estimate, time: float) -> None:
+    warnings.warn(
+        f"The estimate is for time {estimate.time:g}, but the controller reads its signals at time {time:g}. "
+        "Set its clock with time=, as in step(estimate, time=estimate.time).",
+        RuntimeWarning,
+        stacklevel=5,
+    )
+
+
+def with_estimates(
+    goals: Goals, values: dict[str, Any], given: Container[str], before: Displaced
+) -> tuple[Goals, Displaced]:
+    """For the parameters not `given`. With no news, the very same goals, so that a preparation stands."""
+    news = {n: v for n, v in values.items() if n not in given and not goals.parameters[n].is_always(v)}
     if not news:
         return goals, before
     own, goals = _own(goals, before), goals.updated(parameters=news)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from recede.control.plan import Plan
 from recede.lowering.horizon import Solution
 from recede.problem.goals import Bound
 
@@ -57,6 +58,20 @@ def excesses(solution: Solution, least: float = _BROKEN) -> list[Excess]:
                 )
             )
     return sorted(found, key=lambda excess: excess.step)
+
+
+def evaluated(solution: Solution, plan: Plan) -> Solution:
+    """With the true values of the limits at the samples, where a solver has only their linearisation."""
+    rows = solution.rows.copy()
+    for group in solution.transcription.limit_rows:
+        bound = solution.goals.limits[group.limit]
+        if group.fraction is None and (bound.variable is None or bound.variable[0] == "z"):
+            scenarios = plan._scenarios(bool(bound.reached[group.elements].any()))
+            values = np.array([each._values(bound.quantity) for each in scenarios])
+            values = values[:, group.places.span][..., group.elements] / group.scale
+            where = group.rows[group.places.grid, 0]
+            rows[where] = np.where(np.isnan(values), rows[where], values)
+    return replace(solution, rows=rows)
 
 
 def penalties(solution: Solution) -> float:

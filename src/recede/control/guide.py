@@ -46,6 +46,7 @@ class Guide:
     """Holds what is built once. All that changes from sample to sample is in the courses that it returns."""
 
     def __init__(self, goals: Goals, settings: Settings) -> None:
+        goals = settings.solvable(goals)
         system = self._system = goals.system
         self._dt, self._offsets = settings.dt, np.concatenate([[0.0], np.cumsum(settings.intervals)])
         self.needs_state = bool(system.constant.any())

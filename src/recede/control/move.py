@@ -24,9 +24,11 @@ if TYPE_CHECKING:
 class Move:
     """The inputs `u` to apply from `time` on, and how they came about. Later steps do not change it.
 
-    Unless `ok`, `u` is the fallback and `message` says what failed. `prepare_time` and `feedback_time` are
-    in seconds; only the second delays the input. `target` is the steady state aimed at, if the controller
-    has one. After `start_from`, `starts` has the cost that each guess led to, or NaN.
+    Unless `ok`, `u` is the fallback, and `status` and `message` say what failed. `solver` took so many
+    `iterations`, and `contracting` says whether they close in on the optimum. `prepare_time` and
+    `feedback_time` are in seconds; only the second delays the input. `target` is the steady state aimed at,
+    if the controller has one. After `start_from`, `starts` has the cost that each guess led to, or NaN.
+    `columns` is what a controller around an `MPC` adds to `run.moves`.
     """
 
     ok = True
@@ -34,7 +36,7 @@ class Move:
     prepare_time = feedback_time = 0.0
     target: Target | None = None
     starts: tuple[float, ...] = ()
-    columns: Mapping[str, Any] = MappingProxyType({})  # what a controller around an MPC adds to run.moves
+    columns: Mapping[str, Any] = MappingProxyType({})
     _first: np.ndarray | None = None  # the inputs, if they may differ from the solver's
     _check: Callable[[Plan], TerminalCheck] | None = None
 
@@ -72,7 +74,9 @@ class Move:
     @cached_property
     def violations(self) -> dict[str, float]:
         """The largest predicted excess of each limit that the plan breaks, in any scenario."""
-        return excess.violations(self._settle())
+        solution = self._settle()
+        linearised = self.solver in ("rti", "advanced step")
+        return excess.violations(excess.evaluated(solution, self.plan) if linearised else solution)
 
     @cached_property
     def terminal(self) -> TerminalCheck | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,8 +15,10 @@ from recede.control.settings import Settings, checked_method
 from recede.lowering.schemes import RK4, Radau
 from recede.methods.options import Method
 from recede.model.model import Model
+from recede.model.names import listing
 from recede.model.system import System
 from recede.problem.goals import Goals
+from recede.problem.reach import out_of_reach
 from recede.problem.scenarios import Scenarios
 from recede.problem.target import SteadyTarget
 
@@ -84,6 +87,13 @@ class MPC:
             settings = replace(settings, method=checked_method(method, goals))  # the default suits the tree
         self._model, self._regulator = copy.copy(model), Regulator(goals, settings)
         self._regulator.check_setpoints(goals)
+        if idle := out_of_reach(goals, len(settings.intervals)):
+            warnings.warn(
+                f"No input affects {listing(cost.label for cost in idle)} within the horizon. "
+                "Check the model's equations, or make the horizon longer than the dead time.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     @property
     def model(self) -> Model:
@@ -111,7 +121,7 @@ class MPC:
         return self._regulator.settings.discretization
 
     def reset(self) -> None:
-        """Back to time 0 and the declared inputs, with no plan or estimate. What `update` set stays."""
+        """Back to time 0 and the declared inputs, with no plan or estimate. Numbers that you set stay."""
         self._regulator.reset()
 
     def step(self, x: Any, last_input: Any = None, time: float | None = None, parameters: Any = None) -> Move:
@@ -124,7 +134,7 @@ class MPC:
         """Does all that can be done before the state is known.
 
         `last_input` is what the plant really got, if not the last move. `time` sets the clock.
-        `parameters` hold from now on, as with `update`.
+        `parameters` hold from now on, as with `update`; for this move they prevail over an estimate's.
         """
         self._regulator.prepare(last_input, time, parameters)
 

@@ -6,11 +6,12 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from recede.lowering.horizon import Solution
 from recede.model.names import unknown
-from recede.model.system import System
+from recede.model.system import Quantity, System
 from recede.problem.tree import Branches, Tree
 
 Paths = tuple[np.ndarray, np.ndarray, np.ndarray]  # states, inputs and parameters, by scenario and step
@@ -72,11 +73,22 @@ class Plan(Mapping[str, np.ndarray]):
             if name in layout.variables:
                 return layout.unpack(values)[name].copy()
         quantity = system.quantity(name)
-        z = self._z if len(system.needs(quantity)[0]) else np.zeros((len(self.time), system.z.size))
-        columns = (self._x.T, z.T, self._held.T, self._p.T, self.time[None])
-        values = quantity.function.map(len(self.time))(*columns).full().T
+        values = self._values(quantity)
         values = values[:-1] if system.reaches_input(quantity).any() else values
         return values[:, 0] if quantity.scalar else values
+
+    def _along(self, function: ca.Function, needs_algebraic: bool) -> list[np.ndarray]:
+        """The results of a function of (x, z, u, p, t), each with a row for each entry of `time`."""
+        z = self._z if needs_algebraic else np.zeros((len(self.time), self._system.z.size))
+        columns = [self._x.T, z.T, self._held.T, self._p.T, self.time[None]]
+        return [result.full().T for result in function.map(len(self.time)).call(columns)]
+
+    def _values(self, quantity: Quantity) -> np.ndarray:
+        return self._along(quantity.function, len(self._system.needs(quantity)[0]) > 0)[0]
+
+    def _scenarios(self, reached: bool) -> list[Plan]:
+        """Each as a plan of its own, for reading what an input has `reached` or has not."""
+        return [self]
 
     @property
     def _paths(self) -> Paths:
@@ -127,8 +139,11 @@ class TreePlan(Plan):
         for layout, values in ((system.x, x), (system.u, u), (system.p, p[:, :-1])):
             if name in layout.variables:
                 return np.moveaxis(layout.unpack(values)[name], 0, -1).copy()
-        plans = self._leaving if system.reaches_input(system.quantity(name)).any() else self._arriving
+        plans = self._scenarios(bool(system.reaches_input(system.quantity(name)).any()))
         return np.stack([plan[name] for plan in plans], -1)
+
+    def _scenarios(self, reached: bool) -> list[Plan]:
+        return self._leaving if reached else self._arriving
 
     @cached_property
     def _leaving(self) -> list[Plan]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from recede.control.estimates import Displaced, read_state, with_estimates, without_estimates
+from recede.control.estimates import Displaced, read_state, warn_of_clocks, with_estimates, without_estimates
 from recede.control.fallback import fallback
 from recede.control.guesses import RESCUE, RESUME, Explorer, Guesses, Instant, needs_rescue
 from recede.control.guide import Course, Guide
@@ -17,6 +17,7 @@ from recede.control.inputs import clip_input, limits_to_clip
 from recede.control.move import Move
 from recede.control.sensitivity import Sensitivity, derivatives_of, sensitivity
 from recede.control.settings import Settings, checked_method
+from recede.estimation import Estimate
 from recede.lowering.native import Stop
 from recede.lowering.transcription import Transcription
 from recede.methods.converged import Converged
@@ -30,7 +31,10 @@ from recede.problem.values import as_number
 
 _LONG_PREPARATION = 1e-3  # seconds
 _FORMAT = 1  # of a pickled controller
-_STORED = ("goals", "settings", "move", "course", "guesses", "_origin", "_count", "_last", "_displaced")
+_STORED = (
+    *("goals", "settings", "move", "course", "guesses"),
+    *("_origin", "_count", "_clock_set", "_last", "_given", "_displaced"),
+)
 
 
 class Regulator:
@@ -70,6 +74,10 @@ class Regulator:
         self.guesses = self.guesses if self.guesses and self.guesses.always else None
         self.runner = self.settings.runner(self.transcription, self.goals)
         self._origin, self._count = 0.0, 0
+        self._given: tuple[
+            str, ...
+        ] = ()  # the parameters passed for this instant, which no estimate replaces
+        self._clock_set = self._warned = False  # whether time= was passed for this instant
         self._last = self.system.u.value / self.system.u.scale
         self.move, self._prepared, self._prepare_time = None, False, 0.0
         self._solved = False  # whether the runner still holds the solution of the last move
@@ -94,6 +102,8 @@ class Regulator:
 
     def step(self, x: Any, last_input: Any = None, time: float | None = None, parameters: Any = None) -> Move:
         state, estimated = read_state(self.system, x)
+        if estimated is not None and time is None:
+            self._compare_clocks(x)
         try:
             if not (estimated or self._waits):
                 self.prepare(last_input, time, parameters)
@@ -123,6 +133,8 @@ class Regulator:
             return self.step(x)
         started = perf_counter()
         state, estimated = read_state(self.system, x)
+        if estimated is not None:
+            self._compare_clocks(x)
         try:
             if estimated or self._waits:
                 self._prepare(None, None, None, state, estimated)
@@ -130,6 +142,13 @@ class Regulator:
         except KeyboardInterrupt:
             self._interrupt()
             raise
+
+    def _compare_clocks(self, estimate: Estimate) -> None:
+        if self._clock_set or self._warned or abs(estimate.time - self.time) <= self.settings.dt / 2:
+            return
+        if self.goals.varies or any(draft.uses_time for draft in self.transcription.drafts):
+            self._warned = True
+            warn_of_clocks(estimate, self.time)
 
     def _rehearse(self) -> None:
         """A long preparation evicts the code of `feedback` from the caches. This brings most of it back."""
@@ -147,12 +166,13 @@ class Regulator:
         if last_input is not None:
             last = inputs.pack(last_input, last * inputs.scale) / inputs.scale
         now = self.time if time is None else as_number(time, "time")
-        goals, displaced = self.goals, self._displaced
+        goals, displaced, given = self.goals, self._displaced, self._given
         if parameters is not None:
             goals.branches.check_certain(parameters)
             goals = goals.updated(parameters=parameters)
+            given = (*given, *(parameters.keys() if hasattr(parameters, "keys") else goals.parameters))
         if estimated:
-            goals, displaced = with_estimates(goals, estimated, displaced)
+            goals, displaced = with_estimates(goals, estimated, given, displaced)
         course, filled = self.course, goals
         if self._guide is not None:
             if x is None and self._prepared and goals is self.goals and now == self.time:
@@ -162,9 +182,9 @@ class Regulator:
             filled = self._guide.fill(goals, course)
         self.settle()
         self.runner.prepare(filled, now, last)
-        self._next_course, self._displaced = course, displaced
+        self._next_course, self._displaced, self._given = course, displaced, given
         if time is not None:
-            self._origin, self._count = now, 0
+            self._origin, self._count, self._clock_set = now, 0, True
         self.goals, self._last, self._prepared, self._solved = goals, last, True, False
 
     def _feedback(self, x: np.ndarray, started: float) -> Move:
@@ -197,7 +217,7 @@ class Regulator:
             plan = self.move.plan if self.move else None
             move = fallback(outcome, self.transcription, self.goals, time, x, self.last_input, plan)
             self._last = move.plan._u[0] / system.u.scale
-        self._count += 1
+        self._count, self._given, self._clock_set = self._count + 1, (), False
         self._prepared, self._solved, self._derivatives = False, move.ok, None
         move.prepare_time, self._prepare_time = self._prepare_time, 0.0
         if starts:

@@ -18,7 +18,10 @@ from recede.problem.tree import Branches
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """`plan[name]` is shaped like a move's, for states and inputs. A vector variable adds a last axis."""
+    """The derivatives of a move's `cost`, and of its `plan` by the name of a state or an input.
+
+    Each is shaped like the move's own. A derivative to a vector variable has a further, last axis.
+    """
 
     plan: dict[str, np.ndarray]
     cost: Any

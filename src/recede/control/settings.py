@@ -16,11 +16,13 @@ from recede.methods.advanced import Advanced
 from recede.methods.branched import Branched
 from recede.methods.converged import Converged
 from recede.methods.frozen import StoredJacobians
-from recede.methods.options import RTI, SQP, AdvancedStep, Method, converging
+from recede.methods.ipopt import set_up_ipopt
+from recede.methods.options import RTI, SQP, AdvancedStep, Ipopt, Method, converging
 from recede.methods.realtime import RealTime
 from recede.methods.runner import Runner
 from recede.problem.goals import Goals
 from recede.problem.options import check_choice, check_count, check_positive
+from recede.problem.roots import with_rounded_roots
 from recede.problem.tree import Branches
 
 _LONGEST_HORIZON = 100_000
@@ -66,8 +68,12 @@ class Settings:
             )
         return replace(goals, branches=Branches.of(scenarios, goals.system, len(self.intervals)))
 
+    def solvable(self, goals: Goals) -> Goals:
+        """A rounded root is very stiff, which only an implicit scheme can take."""
+        return with_rounded_roots(goals) if isinstance(self.discretization, Radau) else goals
+
     def transcription(self, goals: Goals) -> Transcription:
-        scheme = self.discretization or Map()
+        goals, scheme = self.solvable(goals), self.discretization or Map()
         may_hold = self.free_moves < len(self.intervals)
         queued = 0 if goals.branches.recourse else self.free_moves - 1
         check_size(len(self.intervals) + 1, goals.system.x.size + queued * goals.system.u.size)
@@ -83,8 +89,14 @@ class Settings:
             )
         if isinstance(method, AdvancedStep):
             return Advanced(method, transcription, goals, self.time_limit)
-        runner = Branched if len(goals.branches.values) > 1 else Converged
-        return runner(method, transcription, goals, self.time_limit)
+        kind = Branched if len(goals.branches.values) > 1 else Converged
+        runner = kind(method, transcription, goals, self.time_limit)
+        if isinstance(method, Ipopt) and self.time_limit < np.inf:
+            soft = np.zeros(transcription.form.n_rows, bool)
+            for group in transcription.limit_rows:
+                soft[group.rows] = goals.limits[group.limit].soft < np.inf
+            set_up_ipopt(runner.horizon.engine, soft, method.tol, method.max_iterations)
+        return runner
 
 
 def _intervals(horizon: Any, dt: float, discrete: bool) -> np.ndarray:

@@ -10,9 +10,9 @@ import numpy as np
 from recede.bounding import ParameterBounds, bound_parameters
 from recede.bounding.statement import Statement
 from recede.data import Log
+from recede.estimation.sensors import Sensors
 from recede.learning.extension import restated
 from recede.model.names import listing, unknown
-from recede.model.variables import numbers
 from recede.problem.goals import Goals
 
 
@@ -33,7 +33,9 @@ class Evidence:
         ends[:, branches.columns] = self.prior
         self._box = {name: tuple(system.p.unpack(ends)[name]) for name in branches.names} | dict(x0 or {})
         self._errors, self._uncertain = dict(errors), branches.names
-        self._sizes = {name: system.quantity(name).size for name in errors}
+        if not errors:
+            raise ValueError('errors is empty. Write, for example, {"level": 0.01}.')
+        self._meters = Sensors(system, dict.fromkeys(errors, 1.0))
         for name in (name for name in errors if system.reaches_input(system.quantity(name)).any()):
             raise ValueError(
                 f"{name} jumps when an input does, so a reading of it at a sample is ambiguous. "
@@ -42,9 +44,7 @@ class Evidence:
         # A trial log, so that what cannot be bounded is refused now and not after the experiment.
         self.clear()
         for k in range(steps + 1):
-            self.add(
-                k * dt, system.x.value, system.u.value, system.p.value, np.zeros(sum(self._sizes.values()))
-            )
+            self.add(k * dt, system.x.value, system.u.value, system.p.value, np.zeros(self._meters.size))
         statement = Statement(system, self.log(), self._box, errors, tol, outliers)
         self.sensors = system.quantity(list(errors))
         self.half_widths = np.ptp(statement._bands[: self.sensors.size], axis=1) / 2
@@ -61,21 +61,10 @@ class Evidence:
         """All sensors in one row, with NaN where a reading is missing."""
         if not isinstance(readings, Mapping):
             raise TypeError(f"readings must be a dict by name, not {readings!r}.")
-        for name in (name for name in readings if name not in self._sizes):
-            raise unknown(name, self._sizes, "sensor")
-        if absent := [repr(name) for name in self._sizes if name not in readings]:
+        row = self._meters.pack(readings)
+        if absent := [repr(name) for name in self._errors if name not in readings]:
             raise ValueError(f"readings has no {listing(absent)}. Give None for a missing reading.")
-        parts = []
-        for name, size in self._sizes.items():
-            given = [None] * size if readings[name] is None else readings[name]
-            if isinstance(given, list | tuple):
-                given = [np.nan if each is None else each for each in given]
-            parts.append(numbers(given, f"The reading of {name}").ravel())
-            if parts[-1].size != size or np.isinf(parts[-1]).any():
-                raise ValueError(
-                    f"The reading of {name} must be {size} finite number(s), not {readings[name]!r}."
-                )
-        return np.concatenate(parts)
+        return row
 
     def add(self, time: float, x: np.ndarray, held: np.ndarray, p: np.ndarray, readings: np.ndarray) -> None:
         """`held` is the input since the last row. The first row gives the start, and no readings."""
@@ -92,11 +81,8 @@ class Evidence:
         system = self._system
         columns = system.u.unpack(np.array(self._inputs)) | system.p.unpack(np.array(self._parameters))
         known = {name: column for name, column in columns.items() if name not in self._uncertain}
-        tables = np.split(np.array(self._readings), np.cumsum(list(self._sizes.values()))[:-1], axis=1)
-        read = {
-            name: table[:, 0] if table.shape[1] == 1 else table
-            for name, table in zip(self._sizes, tables, strict=False)
-        }
+        tables = {name: np.array(self._readings)[:, where] for name, where in self._meters.slices.items()}
+        read = {name: table[:, 0] if table.shape[1] == 1 else table for name, table in tables.items()}
         return Log(self.times, known | read)
 
     def bounds(self, previous: ParameterBounds | None, time_limit: float | None) -> ParameterBounds | None:

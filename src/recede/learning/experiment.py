@@ -12,6 +12,7 @@ from recede.control import MPC, SolveError
 from recede.control.access import regulator_of
 from recede.control.plan import Plan, rows_of
 from recede.display.tables import Table, as_html, number
+from recede.estimation.sensors import Sensors
 from recede.learning.designer import MOST_STEPS, Designer
 from recede.learning.extension import Question, varied
 from recede.learning.worth import cost_sensitivities
@@ -26,7 +27,6 @@ from recede.problem.options import check_count, check_positive
 from recede.problem.scenarios import Scenarios
 from recede.problem.terms import Minimize
 from recede.problem.tree import Branches
-from recede.problem.values import as_vector, fit_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,12 +180,7 @@ def _columns(goals: Goals, parameters: Any) -> np.ndarray:
 def _deviations(system: System, sensors: Any) -> np.ndarray:
     if not isinstance(sensors, Mapping) or not all(isinstance(name, str) for name in sensors):
         raise TypeError(f"sensors must be a dict of name: standard deviation, not {sensors!r}.")
-    if not sensors:
-        raise ValueError('sensors is empty. Write, for example, {"level": 0.01}.')
-    parts = []
-    for name, value in sensors.items():
-        what = f"The standard deviation of {name}"
-        parts.append(fit_size(as_vector(value, what), system.quantity(name).size, what))
-        if (parts[-1] <= 0).any():
-            raise ValueError(f"{what} must be positive, not {value!r}.")
-    return np.concatenate(parts)
+    checked = Sensors(system, sensors)
+    if checked.correlated:
+        raise ValueError("design_experiment takes independent sensors: give standard deviations.")
+    return np.asarray(checked.deviations)

@@ -143,4 +143,4 @@ def _tangent(system: System, question: Question) -> ca.Function:
 def lifted(quantity: Quantity, system: System, larger: System) -> Quantity:
     """A quantity of a system, as one of its extension."""
     own = [big.symbol[: small.size, 0] for small, big in zip(system.layouts, larger.layouts, strict=True)]
-    return replace(quantity, function=larger._function("quantity", quantity.function(*own, larger.t)))
+    return replace(quantity, function=larger.function("quantity", quantity.function(*own, larger.t)))

@@ -28,6 +28,7 @@ _STALE = (
     "bounds and the plan is not consistent with them."
 )
 _DAMPED = "The optimum solved ahead is not strict, so the correction was damped."
+_ILL_CONDITIONED = "The correction was ill-conditioned, so it was damped."
 _SOLVED_NOW = "No correction could serve, so the problem was solved at the measured state."
 
 
@@ -171,7 +172,8 @@ class Advanced(Runner):
                 stop = self._correct(rti, hold)
             if stop is _OK and (self._stiffened is None or self._still_active(self._stiffened)):
                 self._pending = True
-                note = _STALE if hold and not rti.is_consistent() else self._note
+                note = _ILL_CONDITIONED if rti.damped else self._note
+                note = _STALE if hold and not rti.is_consistent() else note
                 return Outcome(
                     self.horizon.engine.rti_inputs, "advanced step", self._iterations, True, "", note
                 )

@@ -29,21 +29,33 @@ def run_ipopt(
     engine: Engine, tol: float, max_iterations: int, warm: bool, deadline: float
 ) -> tuple[Any, int]:
     """Solves from the engine's iterate and leaves the result there, with its cost, rows and defects."""
-    soft = np.isfinite(engine.penalty)
-    programs = _programs.setdefault(engine, {})
-    if soft.tobytes() not in programs:
-        programs[soft.tobytes()] = Program(engine.form, soft)
-    program = programs[soft.tobytes()]
     # This also fills in the stage values, with a plain guess where they cannot be solved for.
     if engine.run(lambda: engine.work.evaluate(1e-6, False)) is not Stop.OK:
         engine.forget_stages()
         if (stop := engine.work.evaluate(0.0, False)) is not Stop.OK:
             return stop, 0
+    if perf_counter() > deadline:
+        return Stop.TIME_LIMIT, 0
+    program = _program(engine, np.isfinite(engine.penalty))
     stop, iterations = program.solve(engine, tol, max_iterations, warm, deadline)
     evaluation = engine.run(lambda: engine.work.evaluate(0.0, stop is Stop.NON_FINITE))
     if stop is Stop.NON_FINITE:
         stop = Stop.NO_PROGRESS if evaluation is Stop.OK else evaluation
     return stop, iterations
+
+
+def set_up_ipopt(engine: Engine, soft: np.ndarray, tol: float, max_iterations: int) -> None:
+    """For solves with a deadline, which could not cut this short. `soft` marks the soft rows."""
+    for pattern in (soft, soft | np.isfinite(engine.firmness)):  # the second restores feasibility
+        for warm in (False, True):
+            _program(engine, pattern).solver(tol, max_iterations, warm, True)
+
+
+def _program(engine: Engine, soft: np.ndarray) -> Program:
+    programs = _programs.setdefault(engine, {})
+    if soft.tobytes() not in programs:
+        programs[soft.tobytes()] = Program(engine.form, soft)
+    return programs[soft.tobytes()]
 
 
 class _Clock(ca.Callback):
@@ -121,7 +133,7 @@ class Program:
         self._clock = _Clock()
         self._solvers: dict[tuple[Any, ...], Any] = {}
 
-    def _solver(self, tol: float, max_iterations: int, warm: bool, timed: bool) -> Any:
+    def solver(self, tol: float, max_iterations: int, warm: bool, timed: bool) -> Any:
         key = (tol, max_iterations, warm, timed)
         if key not in self._solvers:
             ipopt = {
@@ -159,7 +171,7 @@ class Program:
         variables = form.bounded[self._hard_bounds]
         lower[variables], upper[variables] = engine.lower[self._hard_bounds], engine.upper[self._hard_bounds]
         zeros = np.zeros(self._n_equalities)
-        solver = self._solver(tol, max_iterations, warm, deadline < np.inf)
+        solver = self.solver(tol, max_iterations, warm, deadline < np.inf)
         self._clock.deadline = deadline
         result = solver(
             x0=guess,

@@ -32,6 +32,8 @@ class Goals:
     parameters: dict[str, Signal]
     aims: tuple[Aim, ...] = ()  # the set points of the target
     branches: Branches = Branches()  # noqa: RUF009
+    # Where roots were rounded for the solvers: the scaled bound of each state and input, or NaN.
+    steep: np.ndarray | float = np.nan
 
     @classmethod
     def of(
@@ -68,6 +70,13 @@ class Goals:
     def economic(self) -> list[Cost]:
         """The costs that are no sums of squares."""
         return [cost for cost in self.costs if cost.kind == "minimize"]
+
+    @property
+    def varies(self) -> bool:
+        """Whether any of its signals changes with time."""
+        signals = [*self.parameters.values(), *(each.setpoint for each in (*self.costs, *self.aims))]
+        signals += [side for bound in self.limits for side in (bound.lower, bound.upper)]
+        return any(signal is not None and not signal.constant for signal in signals)
 
     def parameter_values(self, times: Any) -> np.ndarray:
         """A new array with a row of all parameters for each time."""

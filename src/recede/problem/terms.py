@@ -104,7 +104,9 @@ class Limit:
         label = _check_subject(self, "what")
         _check_place(self.at, _LIMIT_PLACES, label)
         if self.lower is None and self.upper is None:
-            raise ValueError(f"{label} limits nothing. Give lower=, upper= or both.")
+            raise ValueError(
+                f"{label} limits nothing. Give lower=, upper= or both, as in Limit(h, upper=1.5)."
+            )
         size = 1
         for side in ("lower", "upper"):
             value = getattr(self, side)

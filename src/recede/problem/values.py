@@ -6,6 +6,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from recede.model.variables import numbers
+
 
 def frozen(array: np.ndarray) -> np.ndarray:
     array.flags.writeable = False
@@ -13,16 +15,12 @@ def frozen(array: np.ndarray) -> np.ndarray:
 
 
 def as_numbers(value: Any, what: str, allow_inf: bool = False) -> np.ndarray:
-    """A read-only float copy of `value`, of whatever shape it has."""
+    """A read-only float copy of `value`. A single row or column is flattened."""
     if isinstance(value, ca.SX | ca.MX):
         raise TypeError(f"{what} must be numbers, but it is the expression {value}.")
-    try:
-        array = np.array(value.full() if isinstance(value, ca.DM) else value)
-    except Exception:  # CasADi raises a bare Exception for a symbol inside a list.
-        array = np.array(None)
-    if array.dtype.kind not in "fiu" or array.size == 0:
+    array = numbers(value, what)
+    if array.size == 0 or np.asarray(value).dtype == bool:
         raise TypeError(f"{what} must be a number or a list of numbers, not {reprlib.repr(value)}.")
-    array = array.astype(float, copy=False)
     if not np.isfinite(array).all() and (not allow_inf or np.isnan(array).any()):
         rule = "must not be NaN" if allow_inf else "must be finite"
         raise ValueError(f"{what} {rule}, but it is {reprlib.repr(array.tolist())}.")
