@@ -176,7 +176,6 @@ void ActiveSet::advance(int n, Blocker blocker) noexcept {
   if (blocker.position < 0) return;
   const int row = working_[blocker.position];
   multipliers[row] = side_[row] * direction_[blocker.position] < 0.0 ? 0.0 : side_[row] * weights_[row];
-  ++changes;
 }
 
 // Also fetches its column and, since they come eight at a time, those of the runners-up.
@@ -203,7 +202,6 @@ int ActiveSet::most_violated() noexcept {
 bool ActiveSet::admit(int row) noexcept {
   const double sign = rows[row] > high_[row] ? 1.0 : -1.0;
   if (multipliers[row] == 0.0) side_[row] = sign > 0.0 ? 1 : -1;
-  ++changes;
   while (!append(row)) {
     const int n = n_working_;
     if (multipliers[row] == 0.0 &&
@@ -233,7 +231,6 @@ bool ActiveSet::admit(int row) noexcept {
 }
 
 Stop ActiveSet::solve() noexcept {
-  changes = 0;
   int refinements = 0;
   for (int iteration = 0; iteration < 10 * count(rows) + 100; ++iteration) {
     if (n_working_ == most_active_ && n_working_ < problem_.n_inputs) return Stop::Crowded;
@@ -261,7 +258,6 @@ Stop ActiveSet::solve() noexcept {
 }
 
 void ActiveSet::solve_as_equalities() noexcept {
-  changes = 0;
   aim_at_bounds();
   advance(n_working_, {1.0, -1});
 }

@@ -27,7 +27,6 @@ class ActiveSet {
   void holding_forces(const Doubles& change, Doubles& forces) noexcept;
 
   Doubles rows, multipliers;
-  int changes = 0;  // of the working set, in the last solve
 
  private:
   struct Blocker {

@@ -5,7 +5,8 @@
 namespace recede {
 namespace {
 
-constexpr double kEqualityStiffness = 1e8, kLargestStiffness = 1e12;
+constexpr double kEqualityStiffness = 1e8, kLargestStiffness = 1e12, kMostFirmness = 1e10;
+constexpr double kMostYield = 1e-11;       // of a scaled row, in one step
 constexpr double kMultiplierDrift = 1e10;  // how far a multiplier may stray from mu / slack
 
 double reach(double value, double change, double fraction) {
@@ -87,7 +88,12 @@ double Barrier::mean_multiplier() const noexcept {
 // stiffness would swamp the curvature of the cost. An input's stays on the diagonal and does no harm.
 double Barrier::give(const Side& side) const {
   if (side.equality) return 1.0 / (kEqualityStiffness * unit);
-  return side.row < problem_.n_inputs ? 0.0 : 1.0 / (kLargestStiffness * unit);
+  return side.row < problem_.n_inputs ? 0.0 : 1.0 / (kLargestStiffness * unit * side.firmness);
+}
+
+// The larger of a side's complementary products.
+double Barrier::product(int j) const {
+  return std::max(now.slack[j] * sides_[j].multiplier, now.excess[j] * sides_[j].room);
 }
 
 // d multiplier = stiffness * (sign * d row + pull)
@@ -158,7 +164,6 @@ void Barrier::move(double length, const Doubles& rows, Primal& to) const noexcep
 }
 
 double Barrier::accept(const Primal& trial, double length) noexcept {
-  now = trial;
   double dual = 1.0;
   for (int j = 0; j < n_; ++j) {
     const Side& side = sides_[j];
@@ -167,6 +172,10 @@ double Barrier::accept(const Primal& trial, double length) noexcept {
   }
   for (int j = 0; j < n_; ++j) {
     Side& side = sides_[j];
+    const double before = product(j);
+    now.slack[j] = trial.slack[j];
+    now.excess[j] = trial.excess[j];
+    now.residual[j] = trial.residual[j];
     side.multiplier += (side.equality ? length : dual) * side.d_multiplier;
     if (side.soft()) {
       side.room -= dual * side.d_multiplier;
@@ -174,6 +183,11 @@ double Barrier::accept(const Primal& trial, double length) noexcept {
       const double central = mu * unit / now.slack[j];
       side.multiplier = std::clamp(side.multiplier, central / kMultiplierDrift, central * kMultiplierDrift);
     }
+    // Where the inputs hardly move a row, its give takes the step instead, and the multiplier only creeps.
+    const bool creeps = std::min(length, dual) > 0.9 && product(j) > std::max(0.5 * before, 2.0 * mu * unit);
+    const bool yields = give(side) * std::abs(side.d_multiplier) > kMostYield;
+    if (!side.equality && side.stiffness * give(side) > 0.5 && (creeps || yields))
+      side.firmness = std::min(100.0 * side.firmness, kMostFirmness);
   }
   return dual;
 }

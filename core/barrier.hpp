@@ -48,9 +48,11 @@ class Barrier {
     bool equality;
     double multiplier, room, stiffness, pull;
     double d_slack, d_excess, d_multiplier;
+    double firmness = 1.0;  // divides its give
     bool soft() const { return penalty < kInf; }
   };
   double give(const Side& side) const;
+  double product(int j) const;
   double boundary_fraction() const { return std::max(0.99, 1.0 - mu); }
 
   Problem& problem_;

@@ -135,7 +135,6 @@ void bind_problem(nb::class_<Workspace>& c) {
   c.def_prop_ro("cost", [](Workspace& w) { return w.values.cost; })
       .def_prop_ro("qp_shift", [](Workspace& w) { return w.qp.shift; })
       .def_prop_ro("stiffened", [](Workspace& w) { return w.qp.stiffened; })
-      .def_prop_ro("qp_changes", [](Workspace& w) { return w.qp.changes(); })
       .def("set_data",
            [](Workspace& w, int index, Table table) {
              const Group& group = group_of(w, index);
@@ -355,7 +354,6 @@ NB_MODULE(RECEDE_MODULE, m) {
       .value("ILL_CONDITIONED", Stop::IllConditioned)
       .value("INFEASIBLE", Stop::Infeasible)
       .value("QP_FAILED", Stop::QpFailed)
-      .value("CROWDED", Stop::Crowded)
       .value("NO_PROGRESS", Stop::NoProgress)
       .value("NOT_CONTRACTING", Stop::NotContracting)
       .value("UNBOUNDED", Stop::Unbounded)

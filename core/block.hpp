@@ -29,6 +29,8 @@ struct BlockSizes {
   int limits_at() const { return costs_at() + n_costs; }
   int n_local() const { return limits_at() + n_limits; }
   int n_defined() const { return n_local() - defined_at(); }
+  // Whether it is explicit and gives nothing but the next state.
+  bool only_steps() const { return nw + n_residuals + n_costs + n_limits == 0; }
 };
 
 struct Block : BlockSizes {

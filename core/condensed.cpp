@@ -8,21 +8,41 @@ Condensed::Condensed(const Problem& problem, double largest_growth)
       n_other_(problem.n_rows() - n_),
       largest_growth_(largest_growth),
       wide_(problem),
+      narrow_(problem),
       single_(problem),
+      outputs_(problem),
       hessian_(n_, n_, Wide::kSize),
-      few_(n_ <= 64),
-      coupling_(few_ ? problem.n_variables() : problem.nodes[0].nx, n_, Wide::kSize),
-      effects_(few_ ? problem.n_variables() : 0, n_, Wide::kSize),
+      coupling_(problem.nodes[0].nx, n_, Wide::kSize),
       jacobian_(problem.n_rows(), n_, Wide::kSize),
       cholesky_(n_),
       gradient_(n_),
       inputs_(n_),
       free_rows_(problem.n_rows()),
-      response_(problem.n_rows(), 0.0) {}
+      response_(problem.n_rows(), 0.0) {
+  std::vector<double> sweep_to = {0.0};
+  for (const Node& node : problem.nodes) {
+    sweep_to.push_back(sweep_to.back());
+    for (int index : node.paths)
+      sweep_to.back() += problem.paths[index].steps * problem.paths[index].slabs->sweep_length();
+  }
+  for (const bool sensitive : {false, true}) {
+    double effort = 0.0;
+    for (int column = 0; column < n_; column += Wide::kSize)
+      effort += packs_for(n_ - column) *
+                (2 * sweep_to.back() - (sensitive ? 1 : 2) * sweep_to[node_of_input(column)]);
+    by_outputs_[sensitive] = outputs_.effort(sweep_to) < effort;
+  }
+  if (by_outputs_[true]) outputs_.allocate();
+}
+
+int Condensed::node_of_input(int input) const noexcept {
+  const auto& nodes = problem_.nodes;
+  return int(std::ranges::upper_bound(nodes, input, {}, &Node::input_at) - nodes.begin()) - 1;
+}
 
 // Fills in the states of work.z from node `first` on. Whatever comes before that node must be zero.
 template <class T>
-void Condensed::forward(Work<T>& work, int first, const double* defects, T* rows, size_t stride,
+void Condensed::forward(Directions<T>& work, int first, const double* defects, T* rows, size_t stride,
                         bool keep) noexcept {
   T* const z = work.z.data();
   for (int k = first; k < count(problem_.nodes); ++k) {
@@ -42,10 +62,10 @@ void Condensed::forward(Work<T>& work, int first, const double* defects, T* rows
 
 // After `forward` from node `first`: turns work.z into the gradient of the model, down to node `end`.
 template <class T>
-void Condensed::backward(Work<T>& work, int first, int end, const double* gradient,
-                         const double* forces) noexcept {
+void Condensed::backward(Directions<T>& work, int first, int end, const T* gradient,
+                         const T* forces) noexcept {
   T* const z = work.z.data();
-  T* const bounds = work.bounds.data();
+  T* const bounds = work.rows.data();
   if (problem_.stiff)
     for (int row = 0; row < problem_.n_bounds(); ++row)
       bounds[row] = z[problem_.bounded[row]] * problem_.stiffness[row];
@@ -66,53 +86,32 @@ void Condensed::backward(Work<T>& work, int first, int end, const double* gradie
     }
 }
 
-// For each direction: the size of its effect at the last node over that at the first node it reaches.
-Condensed::Wide Condensed::growth(int first) const noexcept {
-  const auto size = [&](const Node& node) {
-    Wide peak = 0.0;
-    for (int i = node.at; i < node.at + node.nx; ++i) peak = larger(peak, magnitude(wide_.z[i]));
-    return peak;
-  };
-  Wide initial = 0.0;
-  for (int k = first + 1; k < std::min(count(problem_.nodes), first + 1 + Wide::kSize); ++k) {
-    const Wide peak = size(problem_.nodes[k]);
-    bool complete = true;
-    for (int lane = 0; lane < Wide::kSize; ++lane) {
-      if (initial[lane] == 0.0) initial[lane] = peak[lane];
-      complete &= initial[lane] != 0.0;
-    }
-    if (complete) break;
-  }
-  Wide result = size(problem_.nodes.back());
-  for (int lane = 0; lane < Wide::kSize; ++lane)
-    result[lane] = initial[lane] > 0.0 ? result[lane] / initial[lane] : 0.0;
-  return result;
+// The columns of the next inputs. Returns by how much the plant amplifies them.
+template <class T>
+double Condensed::load_columns(Directions<T>& work, int column, bool sensitive) noexcept {
+  const auto pack_at = [column](double* row) { return reinterpret_cast<T*>(row + column); };
+  const int first = node_of_input(column), last = count(problem_.nodes) - 1;
+  set_zero(work.z);
+  for (int i = column; i < std::min(n_, column + T::kSize); ++i)
+    work.z[problem_.bounded[i]][i - column] = 1.0;
+  forward(work, first, nullptr, n_other_ ? pack_at(jacobian_[0]) : nullptr, jacobian_.stride / T::kSize,
+          true);
+  const double growth = column == 0 ? work.growth(problem_.nodes, std::min(first + 1, last), last) : 0.0;
+  backward<T>(work, first, sensitive ? 0 : first, nullptr, nullptr);
+  for (int i = column; i < n_; ++i) *pack_at(hessian_[i]) = work.z[problem_.bounded[i]];
+  for (int i = 0; sensitive && i < problem_.nodes[0].nx; ++i) *pack_at(coupling_[i]) = work.z[i];
+  return growth;
 }
 
 Stop Condensed::load(bool sensitive) noexcept {
-  const auto pack_at = [](double* values) { return reinterpret_cast<Wide*>(values); };
-  tabled_ = sensitive && few_;
-  const auto keep = [&](Matrix& table, int rows, int column) {
-    for (int i = 0; i < rows; ++i) *pack_at(table[i] + column) = wide_.z[i];
-  };
-  for (int column = 0, first = 0; column < n_; column += Wide::kSize) {
-    while (problem_.nodes[first].input_at + problem_.nodes[first].nu <= column) ++first;
-    set_zero(wide_.z);
-    for (int i = column; i < std::min(n_, column + Wide::kSize); ++i)
-      wide_.z[problem_.bounded[i]][i - column] = 1.0;
-    forward(wide_, first, nullptr, n_other_ ? pack_at(jacobian_[0] + column) : nullptr,
-            jacobian_.stride / Wide::kSize, true);
-    if (column == 0) {
-      const Wide ratio = growth(first);
-      for (int lane = 0; lane < Wide::kSize; ++lane)
-        if (ratio[lane] > largest_growth_) return Stop::IllConditioned;
-    }
-    if (tabled_) keep(effects_, problem_.n_variables(), column);
-    backward(wide_, first, sensitive ? 0 : first, nullptr, nullptr);
-    for (int i = column; i < n_; ++i) *pack_at(hessian_[i] + column) = wide_.z[problem_.bounded[i]];
-    if (sensitive) keep(coupling_, tabled_ ? problem_.n_variables() : problem_.nodes[0].nx, column);
-  }
-  return Stop::Ok;
+  double growth = 0.0;
+  if (by_outputs_[sensitive] && !problem_.exact && !problem_.stiff)
+    growth = outputs_.condense(narrow_, wide_, hessian_, jacobian_, sensitive ? &coupling_ : nullptr);
+  else
+    for (int column = 0; column < n_ && !(growth > largest_growth_); column += Wide::kSize)
+      growth = packs_for(n_ - column) == 1 ? load_columns(narrow_, column, sensitive)
+                                           : load_columns(wide_, column, sensitive);
+  return growth > largest_growth_ ? Stop::IllConditioned : Stop::Ok;
 }
 
 bool Condensed::factor(double shift) noexcept {
@@ -143,16 +142,9 @@ void Condensed::add_rows(const double* inputs, double* rows) const noexcept {
 
 void Condensed::begin(const Affine& affine, double* rows) noexcept {
   affine_ = &affine;
-  if (!tabled_ || n_other_) simulate(affine.defects.data(), nullptr, nullptr, free_rows_.data(), !tabled_);
-  if (tabled_) {
-    set_zero(gradient_);
-    add_transposed_product(coupling_, problem_.n_variables(), n_, affine.defects.data(), gradient_.data());
-    add_transposed_product(effects_, problem_.n_variables(), n_, affine.gradient.data(), gradient_.data());
-  } else {
-    backward(single_, 0, 0, affine.gradient.data(), nullptr);
-    for (int i = 0; i < n_; ++i) gradient_[i] = single_.z[problem_.bounded[i]];
-  }
-  for (int i = 0; i < n_; ++i) inputs_[i] = gradient_[i] = -gradient_[i];
+  simulate(affine.defects.data(), nullptr, nullptr, free_rows_.data(), true);
+  backward<double>(single_, 0, 0, affine.gradient.data(), nullptr);
+  for (int i = 0; i < n_; ++i) inputs_[i] = gradient_[i] = -single_.z[problem_.bounded[i]];
   if (!rows) return;
   cholesky_.solve(inputs_.data());
   add_rows(inputs_.data(), rows);

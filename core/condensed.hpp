@@ -1,10 +1,10 @@
-// Condensing: the states are eliminated by sweeps through the sparse factors, with the inputs as
-// directions, so no state-transition matrix is ever formed. Linear in the states, cubic in the inputs.
+// Condensing: the states are eliminated by sweeps through the sparse factors, with the inputs or the
+// outputs as directions, so no state-transition matrix is ever formed. Linear in the states, cubic in the
+// inputs.
 #pragma once
 
-#include "dense.hpp"
 #include "linear_solver.hpp"
-#include "sweep.hpp"
+#include "outputs.hpp"
 
 namespace recede {
 
@@ -12,6 +12,7 @@ class Condensed final : public LinearSolver {
  public:
   // `load` refuses a plant that amplifies an input's first effect by more than `largest_growth`.
   Condensed(const Problem& problem, double largest_growth);
+  bool sweeps(int) const noexcept override { return true; }
   Stop load(bool sensitive) noexcept override;
   bool factor(double shift) noexcept override;
   double curvature() const noexcept override;
@@ -21,23 +22,14 @@ class Condensed final : public LinearSolver {
   void expand(const double* delta, const double* forces, double* step, double* costates) noexcept override;
 
  private:
-  using Wide = Pack<16>;
   template <class T>
-  struct Work {
-    explicit Work(const Problem& problem)
-        : sweep(problem),
-          z(problem.n_variables(), 0.0),
-          kept(problem.n_kept, 0.0),
-          bounds(problem.n_bounds(), 0.0) {}
-    Sweep<T> sweep;
-    std::vector<T> z, kept, bounds;
-  };
-
+  void forward(Directions<T>& work, int first, const double* defects, T* rows, size_t stride,
+               bool keep) noexcept;
   template <class T>
-  void forward(Work<T>& work, int first, const double* defects, T* rows, size_t stride, bool keep) noexcept;
+  void backward(Directions<T>& work, int first, int end, const T* gradient, const T* forces) noexcept;
   template <class T>
-  void backward(Work<T>& work, int first, int end, const double* gradient, const double* forces) noexcept;
-  Wide growth(int first) const noexcept;
+  double load_columns(Directions<T>& work, int column, bool sensitive) noexcept;
+  int node_of_input(int input) const noexcept;
   void simulate(const double* defects, const double* delta, const double* inputs, double* rows,
                 bool keep) noexcept;
   void subtract_coupling(const double* delta) noexcept;
@@ -47,14 +39,13 @@ class Condensed final : public LinearSolver {
   const Affine* affine_ = nullptr;
   const int n_, n_other_;  // the inputs, and the rows after them
   const double largest_growth_;
-  Work<Wide> wide_;
-  Work<double> single_;
+  Directions<Wide> wide_;
+  Directions<Lanes> narrow_;
+  Directions<double> single_;
+  Outputs outputs_;
+  bool by_outputs_[2];  // whether they are the cheaper way, for a load without and with `sensitive`
   Matrix hessian_;
-  // With few inputs, tables for all variables take the place of the two sweeps in `begin`.
-  const bool few_;
-  bool tabled_ = false;
-  Matrix coupling_;  // how the gradient changes with each state: the root's, or if few_ every node's
-  Matrix effects_;   // if few_: how each variable changes with the inputs
+  Matrix coupling_;  // how the gradient changes with the initial state
   Matrix jacobian_;  // of the rows, in the inputs
   Cholesky cholesky_;
   Doubles gradient_, inputs_, free_rows_;

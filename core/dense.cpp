@@ -4,8 +4,7 @@ namespace recede {
 namespace {
 
 constexpr int kTileRows = 4;
-constexpr int kTileVecs = kVecSize == 8 ? 4 : kVecSize == 4 ? 3 : 2;  // what the registers hold
-constexpr double kSmallestPivot = 1e-14;                              // relative to its diagonal element
+constexpr double kSmallestPivot = 1e-14;  // relative to its diagonal element
 
 struct Operands {
   Factor a;
@@ -37,13 +36,12 @@ inline void tile(const Operands& o, int row, int column) {
   const double* const start = o.start;
   double* const c = o.c;
   const size_t c_stride = o.c_stride;
-#pragma GCC unroll 8
-  for (int i = 0; i < kRows; ++i)
-#pragma GCC unroll 4
-    for (int j = 0; j < kVecs; ++j) {
-      const size_t at = (row + i) * c_stride + column + j * kVecSize;
-      xsimd::fma(sign, sum[i][j], start ? Vec::load_aligned(start + at) : Vec(0.0)).store_aligned(c + at);
-    }
+  RECEDE_UNROLL
+  for (int i = 0; i < kRows; ++i) RECEDE_UNROLL
+  for (int j = 0; j < kVecs; ++j) {
+    const size_t at = (row + i) * c_stride + column + j * kVecSize;
+    xsimd::fma(sign, sum[i][j], start ? Vec::load_aligned(start + at) : Vec(0.0)).store_aligned(c + at);
+  }
 }
 
 template <int kRows, int kVecs = kTileVecs>

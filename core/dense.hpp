@@ -7,6 +7,9 @@
 
 namespace recede {
 
+// The width of a tile of four rows that the registers hold.
+inline constexpr int kTileVecs = kVecSize == 8 ? 4 : kVecSize == 4 ? 3 : 2;
+
 // Hands out zeroed memory in order, so that a pass over many small matrices reads it as one stream.
 class Arena {
  public:
@@ -37,7 +40,6 @@ class Matrix {
   double* operator[](int row) { return values_ + size_t(row) * stride; }
   const double* operator[](int row) const { return values_ + size_t(row) * stride; }
   void clear() { std::fill_n(values_, size_, 0.0); }
-  void copy(const Matrix& alike) { std::copy_n(alike.values_, size_, values_); }
 
   int stride = 0;
 
@@ -46,6 +48,8 @@ class Matrix {
   Doubles own_;
   double* values_ = nullptr;
 };
+
+inline Lanes& lanes_at(Matrix& a, int row, int column) { return *reinterpret_cast<Lanes*>(a[row] + column); }
 
 // A factor whose element (i, k) is values[i * row_step + k * inner_step].
 struct Factor {

@@ -14,15 +14,47 @@ bool is_permutation(const std::vector<int>& order, int n) {
          (n == 0 || (*distinct.begin() == 0 && *distinct.rbegin() == n - 1));
 }
 
+// The pivots in postorder of their elimination tree. That changes neither the fill nor any value, and brings
+// together the rows that have the same pattern.
+std::vector<int> postorder(const Block& block, const std::vector<int>& equations,
+                           const std::vector<int>& unknowns) {
+  const int n = block.nw;
+  std::vector<int> pivot_of(n), parent(n, n), ancestor(n, n), order;
+  std::vector<std::vector<int>> earlier(n), children(n + 1);
+  for (int i = 0; i < n; ++i) pivot_of[unknowns[i]] = i;
+  for (int i = 0; i < n; ++i)
+    for (int k = block.row_start[equations[i]]; k < block.row_start[equations[i] + 1]; ++k)
+      if (block.column[k] >= block.w_at()) {
+        const int j = pivot_of[block.column[k] - block.w_at()];
+        earlier[std::max(i, j)].push_back(std::min(i, j));
+      }
+  for (int i = 0; i < n; ++i)
+    for (int j : earlier[i])
+      while (j < i) {
+        if (ancestor[j] == n) parent[j] = i;
+        j = std::exchange(ancestor[j], i);
+      }
+  for (int i = 0; i < n; ++i) children[parent[i]].push_back(i);
+  for (std::vector<int> open = children[n]; !open.empty();) {
+    order.push_back(open.back());
+    open.pop_back();
+    open.insert(open.end(), children[order.back()].begin(), children[order.back()].end());
+  }
+  std::ranges::reverse(order);
+  return order;
+}
+
 }  // namespace
 
-Elimination::Elimination(const Block& block, std::vector<int> equations, const std::vector<int>& unknowns)
-    : block(&block), equation(std::move(equations)), pivot_of_(block.n_local(), -1) {
-  require(is_permutation(equation, block.nw) && is_permutation(unknowns, block.nw),
+Elimination::Elimination(const Block& block, const std::vector<int>& equations,
+                         const std::vector<int>& unknowns)
+    : block(&block), pivot_of_(block.n_local(), -1) {
+  require(is_permutation(equations, block.nw) && is_permutation(unknowns, block.nw),
           "order: not a permutation");
-  for (int unknown : unknowns) {
-    pivot_of_[block.w_at() + unknown] = count(slot);
-    slot.push_back(block.w_at() + unknown);
+  for (int i : postorder(block, equations, unknowns)) {
+    pivot_of_[block.w_at() + unknowns[i]] = count(slot);
+    slot.push_back(block.w_at() + unknowns[i]);
+    equation.push_back(equations[i]);
   }
   for (int row = block.nw; row < block.nw + block.n_defined(); ++row) {
     for (int k = block.row_start[row]; k < block.row_start[row + 1]; ++k) {
@@ -42,6 +74,9 @@ Elimination::Elimination(const Block& block, std::vector<int> equations, const s
     upper.close_unless_empty(slot[i]);
   }
   transpose(block);
+  panels.append(lower, Panels::Mode::Set, n_coefficients);
+  panels.append(upper, Panels::Mode::Add, n_coefficients);
+  panels.append(defined, Panels::Mode::Set, n_coefficients);
 }
 
 void Elimination::find_fill(const Block& block) {

@@ -5,13 +5,14 @@
 #pragma once
 
 #include "block.hpp"
+#include "panels.hpp"
 
 namespace recede {
 
 class Elimination {
  public:
-  // Pivot i solves equation equations[i] for unknown unknowns[i].
-  Elimination(const Block& block, std::vector<int> equations, const std::vector<int>& unknowns);
+  // Pivot i solves equation equations[i] for unknown unknowns[i]. Independent pivots may trade places.
+  Elimination(const Block& block, const std::vector<int>& equations, const std::vector<int>& unknowns);
 
   // Factorises eight matrices at once. `work` (one cell per local variable) is zero before and after.
   // Returns each lane's largest element growth, NaN for a zero pivot.
@@ -19,8 +20,7 @@ class Elimination {
                Lanes* work) const noexcept;
 
   // From x and u to all other local variables.
-  template <class C, class T>
-  void forward(const C* coefficients, T* local) const noexcept {
+  void forward(const Lanes* coefficients, Lanes* local) const noexcept {
     lower.run<false>(coefficients, local, local);
     upper.run<true>(coefficients, local, local);
     defined.run<false>(coefficients, local, local);
@@ -29,9 +29,11 @@ class Elimination {
   const Block* block;
   std::vector<int> equation, slot;  // per pivot: its row of G and its local variable
   // Coefficients: the Jacobian of the defined variables, as the tape writes it, then the factors.
+  // A zero follows them.
   int n_coefficients = 0;
   Program lower, upper, defined;
   Program backward;  // the transpose of all three; it adds
+  Panels panels;     // all three again, for directions through one interval
 
  private:
   void find_fill(const Block& block);

@@ -17,7 +17,7 @@ Flat::Flat(const Block& block)
     : hessian_at_(block.n_nonzeros()),
       weights_at_(hessian_at_ + block.n_hessian()),
       one_(weights_at_ + block.n_limits),
-      n_cells_(one_ + 1) {
+      n_cells_(zero_cell() + 1) {
   std::vector<Row> slopes(block.n_local());
   for (int i = 0; i < block.w_at(); ++i) slopes[i][i] = one_;
   for (int row = 0; row < block.n_defined(); ++row) {
@@ -59,7 +59,8 @@ Flat::Flat(const Block& block)
     weighted.push_back(emit(sums, stiffness_));
   }
   stiffness = gram(limited, weighted, stiffness_);
-  cells_.assign(n_cells_, 1.0);
+  cells_.assign(n_cells_, 0.0);
+  cells_[one_] = 1.0;
 }
 
 void Flat::add_multiple(Sums& sums, int factor, const Row& row) {

@@ -27,7 +27,8 @@ class Flat {
   // And `stiffness`, from the weights of the limits, which go into `limit_weights` first.
   void expand_stiffness() noexcept { run(stiffness_); }
   Lanes* limit_weights() { return cells_.data() + weights_at_; }
-  double operator()(const Element& element, int lane) const { return cells_[element.cell][lane]; }
+  const Lanes& operator[](int cell) const { return cells_[cell]; }
+  int zero_cell() const { return one_ + 1; }
 
   Elements next, limits;                   // Jacobians
   Elements squares, curvature, stiffness;  // lower triangles of J'J (residuals), J'WJ and J'SJ (limits)
@@ -44,7 +45,7 @@ class Flat {
     program.run<false>(cells_.data(), cells_.data(), cells_.data());
   }
 
-  // Cells: the block's Jacobian, its Hessian, the limits' weights, the number one, then all results.
+  // Cells: the block's Jacobian, its Hessian, the limits' weights, one, zero, then all results.
   int hessian_at_, weights_at_, one_, n_cells_;
   size_t n_products_ = 0;
   std::vector<Lanes> cells_;

@@ -7,10 +7,6 @@ namespace {
 
 constexpr double kVanished = 1e-140;  // what a stable mode leaves must not decay into slow subnormals
 
-Lanes& lanes_at(Matrix& matrix, int row, int column) {
-  return *reinterpret_cast<Lanes*>(matrix[row] + column);
-}
-
 // Householder reflections from the right make the first `pivots` rows lower triangular. They act on all
 // `rows`, and leave A A' as it is.
 void triangularise(Matrix& a, int pivots, int rows, int columns) {
@@ -65,6 +61,8 @@ Kalman::Kalman(Workspace& workspace, KalmanSizes given)
       narrow_(problem_),
       directions_(single_.size(), 0.0),
       next_(directions_) {
+  for (Group& group : problem_.groups) group.swept = true;
+  problem_.store();
   size_t most = 0;
   for (int k = 0; k < length(); ++k) {
     const Block& block = *reading(k).block;

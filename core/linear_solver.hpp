@@ -15,6 +15,8 @@ class LinearSolver {
  public:
   virtual ~LinearSolver() = default;
 
+  // Whether it reads that group through sweeps.
+  virtual bool sweeps(int group) const noexcept = 0;
   // Takes the matrices. `move_start` may be called only after a load with `sensitive`.
   virtual Stop load(bool sensitive) noexcept = 0;
   // Factorises with `shift` added to the inputs' curvature. False unless the reduced Hessian is positive

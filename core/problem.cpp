@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "require.hpp"
+#include "transpose.hpp"
 
 namespace recede {
 
@@ -44,6 +45,7 @@ Problem::Problem(std::vector<Node> tree, const std::vector<int>& bounded_states,
   for (const GroupSpec& spec : specs) {
     Group& group = groups.emplace_back(spec, count(paths));
     const Block& block = *group.block;
+    zeros_.resize(std::max(count(zeros_), block.n_next));
     faulty_w.resize(std::max(count(faulty_w), block.nw), 0.0);
     for (Bundle& bundle : group.bundles) {
       for (Slab& slab : bundle.slabs) {
@@ -94,11 +96,11 @@ void Iterate::add(const Iterate& step, double length) noexcept {
 void Problem::spread(const Group& group, const Bundle& bundle, int step, const double* table,
                      Lanes* data) noexcept {
   const int n = group.block->n_data;
-  for (int lane = 0; lane < kLanes; ++lane) {
+  const auto row = [&](int lane) {
     const size_t path = bundle.first - group.first + std::min(lane, bundle.lanes - 1);
-    const double* const row = table + (path * group.steps + step) * n;
-    for (int i = 0; i < n; ++i) data[i][lane] = row[i];
-  }
+    return table + (path * group.steps + step) * n;
+  };
+  collect_lanes(n, row, data);
 }
 
 void Problem::set_data(int index, const double* table) noexcept {
@@ -129,19 +131,22 @@ void Problem::forget_stages() noexcept {
 
 // A block may have more inputs than its node: the others are zero.
 void Problem::gather(const Bundle& bundle, const double* z, Lanes* xu) const noexcept {
-  const int size = paths[bundle.first].block->w_at();
+  const Block& block = *paths[bundle.first].block;
+  const auto node = [&](int lane) -> const Node& {
+    return nodes[paths[bundle.first + std::min(lane, bundle.lanes - 1)].from];
+  };
+  collect_lanes(block.nx, [&](int lane) { return z + node(lane).at; }, xu);
   for (int lane = 0; lane < kLanes; ++lane) {
-    const Node& node = nodes[paths[bundle.first + std::min(lane, bundle.lanes - 1)].from];
-    const double* const from = z + node.at;
-    const int given = std::min(size, node.nz());
-    for (int i = 0; i < given; ++i) xu[i][lane] = from[i];
-    for (int i = given; i < size; ++i) xu[i][lane] = 0.0;
+    const Node& own = node(lane);
+    for (int i = block.nx; i < block.w_at(); ++i) xu[i][lane] = i < own.nz() ? z[own.at + i] : 0.0;
   }
 }
 
 Stop Problem::evaluate(Iterate& iterate, Values& values, double stage_tol, bool derivatives) noexcept {
   values.cost = 0.0;
-  for (int i = 0; i < nodes[0].nx; ++i) values.defects[i] = start[i] - iterate.z[i];
+  std::ranges::transform(iterate.z, values.defects.begin(), std::negate<>());
+  for (const Node& node : nodes) std::fill_n(values.defects.begin() + node.at + node.nx, node.nu, 0.0);
+  for (int i = 0; i < nodes[0].nx; ++i) values.defects[i] += start[i];
   for (int row = 0; row < n_bounds(); ++row) values.rows[row] = iterate.z[bounded[row]];
   for (int index = 0; index < count(groups); ++index)
     for (Bundle& bundle : groups[index].bundles)
@@ -202,12 +207,9 @@ Stop Problem::evaluate(Group& group, Bundle& bundle, Iterate& iterate, Values& v
       for (int i = 0; i < block.n_limits; ++i) rows[i] = output[i][lane];
     }
   }
-  for (int lane = 0; lane < bundle.lanes; ++lane) {
-    values.cost += cost[lane];
-    if (const int to = paths[bundle.first + lane].to; to >= 0)
-      for (int i = 0, at = nodes[to].at; i < block.n_next; ++i)
-        values.defects[at + i] = next[i][lane] - iterate.z[at + i];
-  }
+  for (int lane = 0; lane < bundle.lanes; ++lane) values.cost += cost[lane];
+  deal_lanes<true>(block.n_next, in_order(next),
+                   [&](int lane) { return at_child(bundle, lane, values.defects.data()); });
   return Stop::Ok;
 }
 
@@ -231,7 +233,8 @@ Stop Problem::evaluate_hessian(const Iterate& iterate) noexcept {
 void Problem::store() noexcept {
   for (Group& group : groups)
     for (Bundle& bundle : group.bundles)
-      for (int step = 0; step < bundle.steps; ++step) bundle.slabs[step].store(bundle.lanes, exact);
+      for (int step = 0; group.swept && step < bundle.steps; ++step)
+        bundle.slabs[step].store(bundle.lanes, exact);
 }
 
 }  // namespace recede

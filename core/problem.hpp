@@ -52,7 +52,8 @@ struct Group {
   Bench bench;
   int first, n_paths, steps;
   std::vector<Bundle> bundles;
-  Doubles guess;  // for the w that no state stands in for
+  Doubles guess;       // for the w that no state stands in for
+  bool swept = false;  // whether anything reads what `Problem::store` keeps of it
 };
 
 struct Iterate {
@@ -109,7 +110,7 @@ class Problem {
   Prediction recover(const Values& values, Iterate& step, Doubles& row_change) noexcept;
   // What the current Jacobians make of the change z: the next states, and 2 |change of residuals|^2.
   double probe(const Doubles& z, Doubles& next) noexcept;
-  // Keeps the current linearisation for the linear solvers.
+  // Keeps the current linearisation for sweeps, of the groups that have `swept` set.
   void store() noexcept;
 
   void set_data(int group, const double* table) noexcept;  // paths x steps x data
@@ -145,6 +146,12 @@ class Problem {
   Stop evaluate(Group& group, Bundle& bundle, Iterate& iterate, Values& values, double stage_tol,
                 bool derivatives) noexcept;
   void gather(const Bundle& bundle, const double* z, Lanes* xu) const noexcept;
+  // The part of z that belongs to the node where a lane's path ends; null if there is none.
+  template <class T>
+  T* at_child(const Bundle& bundle, int lane, T* z) const noexcept {
+    const int to = lane < bundle.lanes ? paths[bundle.first + lane].to : -1;
+    return to >= 0 ? z + nodes[to].at : nullptr;
+  }
   static void spread(const Group& group, const Bundle& bundle, int step, const double* table,
                      Lanes* data) noexcept;
   void push(Bundle& bundle, const double* z, const Values* values, bool perturbed,
@@ -157,6 +164,7 @@ class Problem {
   void add_offsets(const Bundle& bundle, Doubles& defects) const noexcept;
 
   size_t n_w_ = 0, n_defined_ = 0;
+  Doubles zeros_;  // as many as any block's next state
 };
 
 // How far a value lies outside its bounds.

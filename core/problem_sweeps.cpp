@@ -2,6 +2,7 @@
 #include <span>
 
 #include "problem.hpp"
+#include "transpose.hpp"
 
 namespace recede {
 
@@ -18,10 +19,7 @@ void Problem::push(Bundle& bundle, const double* z, const Values* values, bool p
       std::copy_n(before + block.next_at(), block.nx, change);
       std::copy_n(before + block.nx, block.nu, change + block.nx);
     } else if (z) {
-      for (int lane = 0; lane < kLanes; ++lane) {
-        const Node& node = nodes[paths[bundle.first + std::min(lane, bundle.lanes - 1)].from];
-        for (int i : block.read) change[i][lane] = i < node.nz() ? z[node.at + i] : 0.0;
-      }
+      gather(bundle, z, change);
     } else {
       std::fill_n(change, block.w_at(), 0.0);
     }
@@ -49,25 +47,26 @@ void Problem::pull(Bundle& bundle, const double* slopes, const double* costates,
       std::copy_n(after, block.nx, adjoint + block.next_at());
       std::copy_n(after + block.nx, block.nu, adjoint + block.nx);
     }
-    for (int lane = 0; lane < bundle.lanes; ++lane) {
-      const Path& path = paths[bundle.first + lane];
-      if (last && costates && path.to >= 0)
-        for (int i = 0, at = nodes[path.to].at; i < block.n_next; ++i)
-          adjoint[block.next_at() + i][lane] = costates[at + i];
-      if (slopes)
-        for (int i = 0, at = path.row_at + step * block.n_limits; i < block.n_limits; ++i)
-          adjoint[block.limits_at() + i][lane] = slopes[at + i];
+    if (last && costates) {
+      const auto row = [&](int lane) -> const double* {
+        const double* const own = at_child(bundle, lane, costates);
+        return own ? own : zeros_.data();
+      };
+      collect_lanes(block.n_next, row, adjoint + block.next_at());
     }
+    for (int lane = 0; slopes && lane < bundle.lanes; ++lane)
+      for (int i = 0, at = paths[bundle.first + lane].row_at + step * block.n_limits; i < block.n_limits; ++i)
+        adjoint[block.limits_at() + i][lane] = slopes[at + i];
     seed(step);
     slab.backward();
   }
   const Lanes* const adjoint = bundle.slabs[0].adjoint.data();
-  for (int lane = 0; lane < bundle.lanes; ++lane) {
-    const Node& node = nodes[paths[bundle.first + lane].from];
-    double* const to = gradient + node.at;
-    for (int i : block.read)
-      if (i < node.nz()) to[i] += adjoint[i][lane];
-  }
+  const auto node = [&](int lane) -> const Node& { return nodes[paths[bundle.first + lane].from]; };
+  deal_lanes<true>(block.nx, in_order(adjoint),
+                   [&](int lane) { return lane < bundle.lanes ? gradient + node(lane).at : nullptr; });
+  for (int lane = 0; lane < bundle.lanes; ++lane)
+    for (int i = block.nx; i < std::min(block.w_at(), node(lane).nz()); ++i)
+      gradient[node(lane).at + i] += adjoint[i][lane];
 }
 
 namespace {
@@ -107,9 +106,8 @@ void Problem::add_model_change(Group& group, Bundle& bundle, int step) noexcept 
 void Problem::add_offsets(const Bundle& bundle, Doubles& defects) const noexcept {
   const Block& block = *paths[bundle.first].block;
   const Lanes* const next = bundle.slabs[bundle.steps - 1].change.data() + block.next_at();
-  for (int lane = 0; lane < bundle.lanes; ++lane)
-    if (const int to = paths[bundle.first + lane].to; to >= 0)
-      for (int i = 0, at = nodes[to].at; i < block.n_next; ++i) defects[at + i] += next[i][lane];
+  deal_lanes<true>(block.n_next, in_order(next),
+                   [&](int lane) { return at_child(bundle, lane, defects.data()); });
 }
 
 void Problem::gradient(const Values& values, const double* slopes, const double* costates,
@@ -129,6 +127,7 @@ void Problem::reduce(const Values& values, const double* slopes, const double* c
   for (Group& group : groups)
     for (Bundle& bundle : group.bundles) {
       const bool implicit = group.block->nw > 0;
+      if (!costates && group.block->only_steps()) continue;
       if (implicit) {
         push(bundle, nullptr, &values, false, result.rows.data());
         add_offsets(bundle, result.defects);
@@ -197,7 +196,7 @@ Prediction Problem::recover(const Values& values, Iterate& step, Doubles& row_ch
   for (int row = 0; row < n_bounds(); ++row) row_change[row] = step.z[bounded[row]];
   for (Group& group : groups) {
     const Block& block = *group.block;
-    if (block.nw + block.n_residuals + block.n_costs + block.n_limits == 0) continue;
+    if (block.only_steps()) continue;
     for (Bundle& bundle : group.bundles) {
       push(bundle, step.z.data(), &values, false, row_change.data());
       Lanes slope = 0.0, square = 0.0;

@@ -37,7 +37,6 @@ class Qp {
   const Doubles& rows() const { return set_.rows; }
   const Doubles& multipliers() const { return set_.multipliers; }
   const Affine& affine() const { return affine_; }
-  int changes() const { return set_.changes; }
 
   double shift = 0.0;      // added to the inputs' curvature
   double curvature = 0.0;  // the largest of an input

@@ -1,16 +1,15 @@
 // The Riccati recursion on a tree of dense stages: linear in the horizon, cubic in the states.
 #pragma once
 
-#include "dense.hpp"
-#include "flat.hpp"
 #include "linear_solver.hpp"
-#include "sweep.hpp"
+#include "stage_matrices.hpp"
 
 namespace recede {
 
 class Riccati final : public LinearSolver {
  public:
   explicit Riccati(const Problem& problem);
+  bool sweeps(int group) const noexcept override { return matrices_.sweeps(group); }
   Stop load(bool sensitive) noexcept override;
   bool factor(double shift) noexcept override;
   double curvature() const noexcept override { return curvature_; }
@@ -25,19 +24,13 @@ class Riccati final : public LinearSolver {
 
  private:
   struct Stage {
-    Matrix hessian;     // in (x, u); only its lower triangle counts
-    Matrix transition;  // [A B] from the parent
-    Matrix limits;      // the rows of the paths that start here
-    Matrix value;       // the Hessian of the cost to go: P in its x block
-    Matrix gain;        // K
+    Matrix value;  // the Hessian of the cost to go: P in its x block
+    Matrix gain;   // K
     Cholesky inputs;
     double curvature = 0.0;
-    std::vector<int> rows, children;
-    std::vector<int> swept;  // the paths that start here and have no Flat
+    std::vector<int> children;
   };
 
-  void load_by_sweeps(int k) noexcept;
-  void load_flat(Flat& flat, const Bundle& bundle) noexcept;
   template <class T>
   void backward(int last, const double* defects, T* gradient) noexcept;
   template <class T>
@@ -46,19 +39,19 @@ class Riccati final : public LinearSolver {
   void read_rows(const T* step, Sink sink) const noexcept;
   template <class T>
   void add_force(int row, T force, T* gradient) const noexcept;
-  void solve(const double* delta, const double* forces, double* step) noexcept;
+  int add_forces(const double* forces, double* gradient) const noexcept;
 
   const Problem& problem_;
   const Affine* affine_ = nullptr;
-  Arena arenas_[5];  // one for each kind of matrix, since no pass reads them all
+  StageMatrices matrices_;
+  Arena arenas_[2];  // for the values and for the gains, since not every pass reads both
   std::vector<Stage> stages_;
-  std::vector<std::unique_ptr<Flat>> flats_;  // by group; may be null
-  std::vector<int> row_node_, row_index_;     // a row's node, and its place in that stage's limits
   double curvature_ = 0.0;
-  Sweep<Lanes> sweep_;
-  Matrix product_;
+  Matrix half_product_, product_;
+  bool has_unforced_ = false;
+  Doubles unforced_;  // what `backward` makes of the vectors of `begin`
   Doubles gradient_, step_, carried_;
-  std::vector<Lanes> wide_gradient_, wide_step_, kept_, wide_rows_;
+  std::vector<Lanes> wide_gradient_, wide_step_;
 };
 
 }  // namespace recede

@@ -9,6 +9,17 @@
 #include <vector>
 #include <xsimd/xsimd.hpp>
 
+// For the few kernels whose sums must stay in registers.
+#ifdef __GNUC__
+#define RECEDE_INLINE inline __attribute__((always_inline))
+#define RECEDE_FLATTEN __attribute__((flatten))
+#define RECEDE_UNROLL _Pragma("GCC unroll 8")
+#else
+#define RECEDE_INLINE inline
+#define RECEDE_FLATTEN
+#define RECEDE_UNROLL
+#endif
+
 namespace recede {
 
 using Vec = xsimd::batch<double>;
@@ -52,10 +63,12 @@ struct alignas(64) Pack {
 };
 
 inline double mul_add(double a, double b, double c) { return a * b + c; }
+inline Vec mul_add(Vec a, Vec b, Vec c) { return xsimd::fma(a, b, c); }
 
 // The lane count is the same for every instruction set, so nothing stored depends on the CPU.
 inline constexpr int kLanes = 8;
 using Lanes = Pack<kLanes>;
+using Wide = Pack<2 * kLanes>;
 using Doubles = std::vector<double, xsimd::aligned_allocator<double, 64>>;
 
 constexpr int padded(int n, int multiple = kLanes) { return (n + multiple - 1) / multiple * multiple; }

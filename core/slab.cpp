@@ -1,5 +1,7 @@
 #include "slab.hpp"
 
+#include "transpose.hpp"
+
 namespace recede {
 namespace {
 
@@ -7,20 +9,6 @@ constexpr double kLargestGrowth = 1e6;  // pivots are chosen with a growth of at
 constexpr double kSlowContraction = 0.1;
 constexpr double kRoundOffStep = 1e-7;  // a Newton step this small that does not shrink is noise
 constexpr int kNewtonIterations = 60;
-
-void transpose_out(const Lanes* from, int n, int lanes, double* to, int stride) {
-  int i = 0;
-  for (; i + kVecSize <= n; i += kVecSize) {
-    for (int part = 0; part < Lanes::kVecs && part * kVecSize < lanes; ++part) {
-      Vec tile[kVecSize];
-      for (int k = 0; k < kVecSize; ++k) tile[k] = from[i + k].v[part];
-      xsimd::transpose(tile, tile + kVecSize);
-      for (int k = 0; k < kVecSize; ++k) tile[k].store_aligned(to + size_t(part * kVecSize + k) * stride + i);
-    }
-  }
-  for (; i < n; ++i)
-    for (int lane = 0; lane < lanes; ++lane) to[size_t(lane) * stride + i] = from[i][lane];
-}
 
 }  // namespace
 
@@ -50,9 +38,10 @@ Slab::Slab(const Block& block, std::shared_ptr<const Elimination> order)
 void Slab::reorder(std::shared_ptr<const Elimination> order) {
   order_ = std::move(order);
   factored = false;
-  jacobian_.resize(block_->n_stage_nonzeros() + order_->n_coefficients, 0.0);
+  jacobian_.resize(block_->n_stage_nonzeros() + order_->n_coefficients + 1, 0.0);
+  jacobian_.back() = 0.0;
   // What is stored stays where it is, so the space only grows.
-  const size_t needed = size_t(kLanes) * (padded(order_->n_coefficients) + padded(count(hessian_)));
+  const size_t needed = size_t(kLanes) * (padded(count(order_->panels.layout())) + padded(count(hessian_)));
   if (needed > stored_.size()) stored_.resize(needed);
 }
 
@@ -203,11 +192,19 @@ Lanes Slab::effect_on_next(Bench& bench, TapeRunner& tape, const Lanes* w) const
 
 void Slab::store(int lanes, bool with_hessian) noexcept {
   if (stored_order_ != order_) stored_order_ = order_;
-  hessian_at_ = padded(order_->n_coefficients);
+  const std::vector<uint32_t>& layout = order_->panels.layout();
+  hessian_at_ = padded(count(layout));
   stride_ = hessian_at_ + padded(count(hessian_));
-  transpose_out(coefficients(), order_->n_coefficients, lanes, stored_.data(), stride_);
-  if (with_hessian)
-    transpose_out(hessian_.data(), count(hessian_), lanes, stored_.data() + hessian_at_, stride_);
+  const auto rows_from = [&](size_t at) {
+    return [=, this](size_t lane) {
+      return lane < size_t(lanes) ? stored_.data() + lane * stride_ + at : nullptr;
+    };
+  };
+  const Lanes* const values = coefficients();
+  deal_lanes(
+      count(layout), [values, cells = layout.data()](int i) -> const Lanes& { return values[cells[i]]; },
+      rows_from(0));
+  if (with_hessian) deal_lanes(count(hessian_), in_order(hessian_.data()), rows_from(hessian_at_));
 }
 
 }  // namespace recede

@@ -46,13 +46,14 @@ class Slab {
   // Copies the linearisation out lane by lane, for sweeps that visit the intervals in turn.
   // It stays valid through later calls of `linearize`: these are the frozen Jacobians.
   void store(int lanes, bool with_hessian) noexcept;
-  const Elimination& stored_order() const { return *stored_order_; }
+  const Panels& stored_map() const { return stored_order_->panels; }
   const double* stored_coefficients(int lane) const { return stored_.data() + size_t(lane) * stride_; }
   const double* stored_hessian(int lane) const { return stored_coefficients(lane) + hessian_at_; }
 
   const Lanes* jacobian() const { return jacobian_.data(); }  // of G first
   const Lanes* hessian() const { return hessian_.data(); }
-  int n_coefficients() const { return order_->n_coefficients; }
+  // About the number of operations that carry one direction through it.
+  double sweep_length() const { return count(order_->panels.layout()) + 2.0 * block_->n_local() + 30.0; }
 
   std::vector<Lanes> xu, data, change, adjoint, multipliers;
   size_t w_at = 0, defined_at = 0;  // offsets in the arrays of the whole problem

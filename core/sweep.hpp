@@ -24,7 +24,7 @@ class Sweep {
     for (int step = 0; step < path.steps; ++step) {
       const Slab& slab = path.slabs[step];
       if (step > 0) std::copy_n(local + block.next_at(), block.nx, local);
-      slab.stored_order().forward(slab.stored_coefficients(path.lane), local);
+      slab.stored_map().apply(slab.stored_coefficients(path.lane), local, local);
       const T* const limits = local + block.limits_at();
       const int row_at = path.row_at + step * block.n_limits;
       if (rows)
@@ -42,11 +42,11 @@ class Sweep {
   }
 
   // Adds to z the transpose applied to the seeds of the next state, of `forward` and of the rows.
-  // Each may be null.
-  void backward(const Path& path, const T* next, const T* kept, const double* row_seeds, T* z) noexcept {
+  // Each may be null. False if there are none.
+  bool backward(const Path& path, const T* next, const T* kept, const T* row_seeds, T* z) noexcept {
     const Block& block = *path.block;
     const int n_kept = this->n_kept(block);
-    if (!next && !(kept && n_kept) && !(row_seeds && block.n_limits)) return;
+    if (!next && !(kept && n_kept) && !(row_seeds && block.n_limits)) return false;
     T* const local = local_.data();
     std::fill_n(local + block.nx, block.nu, 0.0);
     for (int step = path.steps - 1; step >= 0; --step) {
@@ -74,10 +74,11 @@ class Sweep {
       if (row_seeds)
         for (int i = 0; i < block.n_limits; ++i)
           limits[i] += row_seeds[path.row_at + step * block.n_limits + i];
-      slab.stored_order().backward.template run<true>(slab.stored_coefficients(path.lane), local, local);
+      slab.stored_map().apply_transposed(slab.stored_coefficients(path.lane), local, local);
     }
     for (int i : block.read)
       if (i < problem_.nodes[path.from].nz()) z[i] += local[i];
+    return true;
   }
 
  private:

@@ -35,7 +35,9 @@ Workspace::Workspace(std::vector<Node> nodes, const std::vector<int>& bounded_st
       values(problem.new_values()),
       trial_values(values),
       row_change(problem.n_rows()),
-      gradient(problem.n_variables()) {}
+      gradient(problem.n_variables()) {
+  for (int i = 0; i < count(problem.groups); ++i) problem.groups[i].swept = solver->sweeps(i);
+}
 
 void Workspace::set_shift(ShiftMap map) {
   require(is_map(map.variables, problem.n_variables()) && is_map(map.rows, problem.n_rows()) &&
