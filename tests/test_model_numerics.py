@@ -137,6 +137,70 @@ def test_a_closed_system_comes_to_rest_with_its_mass():
     assert m.steady_state() == pytest.approx({"a": 1, "b": 3})
 
 
+def rest_of(rates, start, bounds=None, **inputs):
+    m = rc.Model()
+    x = m.state("x", start, bounds=bounds)
+    m.ode(x, rates(*ca.vertsplit(x), *(m.input(name, value) for name, value in inputs.items())))
+    return m.steady_state()["x"]
+
+
+@pytest.mark.parametrize(
+    ("rates", "start", "inputs", "rest"),
+    [
+        (lambda x: [-(x**8)], [1], {}, [0]),
+        (lambda x, y, a, b: [1e-6 * (a + b - 0.3), x - y], [1, 1], {"a": 0.1, "b": 0.2}, [1, 1]),
+        (lambda a, b, c: [-a * b, -a * b, a * b], [1, 2, 0], {}, [0, 1, 1]),
+        (lambda a, b: [-2 * a * a, a * a], [1, 0], {}, [0, 0.5]),
+        (lambda a, b: [-rc.sqrt(a), rc.sqrt(a)], [1, 2], {}, [0, 3]),
+    ],
+)
+def test_rest_is_found_where_the_equations_are_singular(rates, start, inputs, rest):
+    assert rest_of(rates, start, (0, None), **inputs) == pytest.approx(rest, abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_a_closed_network_of_reactions_comes_to_rest_with_its_mass(seed):
+    rng = np.random.default_rng(seed)
+    size, unit = rng.integers(2, 6), 10.0 ** rng.integers(-6, 6)
+    start = rng.uniform(0, 2, size) * (rng.random(size) < 0.8)
+    reactions = [(*rng.choice(size, 2, False), rng.integers(5), 10 ** rng.uniform(-2, 2)) for _ in start]
+
+    def rates(*x):
+        change = [0.0] * size
+        for source, product, law, constant in reactions:
+            a, b = x[source] / unit, x[product] / unit
+            rate = unit * constant * (a, a * a, rc.sqrt(a), a * b, a / (a + 0.1))[law]
+            change[source], change[product] = change[source] - rate, change[product] + rate
+        return change
+
+    rest = rest_of(rates, unit * start, (0, None))
+    assert rest.sum() / unit == pytest.approx(start.sum())
+    assert np.array(rates(*rest)) / unit == pytest.approx(0, abs=100 * 1e-10**0.5)  # a root, 1e-10 from zero
+
+
+@pytest.mark.parametrize(
+    ("rates", "words"),
+    [
+        (lambda x, y, u: [rc.exp(-x), -y], r"for x\[0\] fades but never balances, as x\[0\] runs off"),
+        (lambda x, y, u: [1e-22 * u, -y], "gives 1.8e-22, and nothing that is free can change that"),
+        (lambda x, y, u: [-(x**3), u + y * y], r"for x\[1\] is still off by"),
+    ],
+)
+def test_a_small_residual_is_not_given_as_the_reason(rates, words):
+    with pytest.raises(ValueError, match=words):
+        rest_of(rates, [1, 1], u=1.8)
+
+
+def test_a_disturbance_stays_unless_nothing_else_can_meet_the_target():
+    m = rc.Model()
+    h = m.state("h", 0.3)
+    m.ode(h, m.input("q", 0.5) - 0.4 * rc.sqrt(h))
+    rest = m.with_disturbances(inputs=["q"]).steady_state
+    assert rest(h=1) == pytest.approx({"h": 1, "q": 0.4, "q_disturbance": 0})
+    assert rest(q_disturbance=0.1) == pytest.approx({"h": 2.25, "q": 0.5, "q_disturbance": 0.1})
+    assert rest(h=1, q=0.5)["q_disturbance"] == pytest.approx(-0.1)
+
+
 def test_a_discrete_model_rests_where_its_map_does():
     m = rc.Model(discrete=True)
     x = m.state("x", 8)

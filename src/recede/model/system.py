@@ -81,7 +81,7 @@ class System:
         self.f = ca.vertcat(*(model._rates[label] for label in self.x.labels))
         self.g = ca.vertcat(ca.SX(0, 1), *model._equations)
         self.equation_labels = list(model._equation_labels)
-        self.dynamics = self._function("dynamics", self.f, self.g)
+        self.dynamics = self.function("dynamics", self.f, self.g)
         self.outputs = {
             name: self._quantity(name, expression, unit)
             for name, (expression, unit) in model._outputs.items()
@@ -168,13 +168,14 @@ class System:
                 owners.update((element.element_hash(), variable) for element in elements[variable.slice])
         return owners
 
-    def _function(self, name: str, *results: ca.SX) -> ca.Function:
+    def function(self, name: str, *results: ca.SX) -> ca.Function:
+        """From (x, z, u, p, t)."""
         return ca.Function(name, self.arguments, list(results))
 
     def _quantity(self, name: str, expression: ca.SX, unit: str, labels: list[str] | None = None) -> Quantity:
         size = expression.numel()
         labels = labels or element_labels(name, size, size == 1)
-        return Quantity(name, size == 1, labels, unit, self._function("quantity", expression))
+        return Quantity(name, size == 1, labels, unit, self.function("quantity", expression))
 
     def expression(self, quantity: Quantity) -> ca.SX:
         """The quantity in this system's symbols."""
@@ -189,7 +190,7 @@ class System:
         if isinstance(what, list | tuple) and what:
             parts = [self.quantity(item) for item in what]
             units = {part.unit for part in parts}
-            stacked = self._function("quantity", ca.vertcat(*map(self.expression, parts)))
+            stacked = self.function("quantity", ca.vertcat(*map(self.expression, parts)))
             labels = [label for part in parts for label in part.labels]
             name = listing((part.name for part in parts), 4)
             scalar = len(parts) == 1 and parts[0].scalar
@@ -213,7 +214,7 @@ class System:
         if name in self.outputs:
             return self.outputs[name]
         if variable := self.variables.get(name):
-            function = self._function("quantity", getattr(self, variable.kind).symbol[variable.slice])
+            function = self.function("quantity", getattr(self, variable.kind).symbol[variable.slice])
             return Quantity(name, variable.scalar, variable.labels, variable.unit, function)
         vector = name.rpartition("[")[0]
         if vector in self.outputs or vector in self.variables:
