@@ -72,7 +72,7 @@ def test_a_stated_number_of_outliers_is_forgiven():
 
 
 def test_errors_may_be_asymmetric():
-    bounds = rc.bound_parameters(decay(), readings()[:2], BOX, {"y": (-0.01, 0.05)})
+    bounds = rc.bound_parameters(decay(), readings()[:2], BOX, {"y": (-0.05, 0.01)})
     assert_hull(bounds, "k", -math.log(0.66), -math.log(0.60))
 
 
@@ -267,7 +267,7 @@ def test_the_true_values_are_never_lost(first):
         rng, truth = plant.rng, {name: plant.values[name] for name in plant.box}
         low, high = 10 ** rng.uniform(-4, -1.5) * rng.uniform(0.2, 1, 2) * (-1, 1)
         offsets = np.clip(rng.uniform(2 * low, 2 * high, 5), low + 1e-14, high - 1e-14)
-        values = np.array([float(y - offset) for y, offset in zip(plant.outputs({}), offsets, strict=True)])
+        values = np.array([float(y + offset) for y, offset in zip(plant.outputs({}), offsets, strict=True)])
         outliers = int(rng.random() < 0.2)
         values[rng.integers(5)] += outliers
         tol = 10.0 ** -(7, 3.5, 2)[len(truth) - 1]
@@ -279,7 +279,7 @@ def test_the_true_values_are_never_lost(first):
             corner = bounds.inner[rng.integers(len(bounds.inner)), :, rng.integers(2)]
             outputs = plant.outputs(dict(zip(bounds.names, corner, strict=True)))
             misses = sum(
-                not low <= y - value <= high for y, value in zip(outputs, values.tolist(), strict=True)
+                not low <= value - y <= high for y, value in zip(outputs, values.tolist(), strict=True)
             )
             assert misses <= outliers, seed
         narrowed += np.ptp(bounds.hull["a"]) < 0.5 * np.ptp(plant.box["a"])

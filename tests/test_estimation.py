@@ -306,3 +306,31 @@ def test_a_filter_says_when_a_variance_overflows():
         estimates = [estimator.step([1.0]) for _ in range(12)]
         assert not all(estimate.ok for estimate in estimates)
         assert all(np.isfinite(list(estimate.x.values())).all() for estimate in estimates)
+
+
+def test_a_row_of_a_table_is_read_by_name_in_any_order():
+    import pandas as pd
+
+    m = rc.Model(discrete=True)
+    m.next([m.state("a", 0.0), m.state("b", 0.0)], [m.input("u", 0.0), m.input("v", 0.0)])
+    readings, inputs = pd.DataFrame({"b": [4.0], "a": [2.0]}), pd.DataFrame({"v": [7.0], "u": [5.0]})
+    for row in (
+        lambda table: table,
+        lambda table: table.iloc[0],
+        lambda table: next(table.itertuples(False)),
+    ):
+        ekf = rc.EKF(m, 1.0, {"a": 1, "b": 1}, {}, {"a": 1, "b": 1})
+        assert ekf.step(row(readings)).x == pytest.approx({"a": 1, "b": 2})
+        assert ekf.step(None, row(inputs)).x == pytest.approx({"a": 5, "b": 7})
+
+
+def test_an_estimate_is_read_by_name_and_names_the_rows_of_its_covariance():
+    m = rc.Model()
+    k, x = m.parameter("k", 1.0), m.state("x", [1.0, 2.0])
+    m.ode(x, -k * x)
+    estimate = rc.EKF(m, 1.0, {"x[0]": 1}, {}, {"k": 3, "x": [1, 2]}).step([3.0])
+    variances = dict(zip(estimate.names, estimate.covariance.diagonal(), strict=True))
+    assert variances == pytest.approx({"x[0]": 0.5, "x[1]": 4, "k": 9})
+    assert estimate["x"] == pytest.approx([2, 2]) and "k" in estimate
+    with pytest.raises(KeyError, match="Did you mean 'k'"):
+        estimate["K"]

@@ -94,11 +94,12 @@ def test_unconstrained_mhe_is_the_kalman_filter(method, arrival):
         linear.check(MHE(linear.model, 1.0, *linear.noise, **options))
 
 
+@pytest.mark.parametrize("prior", [1e6, 1e14])
 @pytest.mark.parametrize("method", ["default", "rti", "advanced"])
-def test_the_widest_prior_that_is_advised_does_no_harm(method):
+def test_a_huge_prior_does_no_harm(method, prior):
     for seed in range(4):
         linear = Linear(seed)
-        noise = {"y": 0.01}, {"x": 0.01}, {"x": 1e5, "d": 1e5}
+        noise = {"y": 0.01}, {"x": 0.01}, {"x": prior, "d": prior}
         ekf, mhe = EKF(linear.model, 1.0, *noise), MHE(linear.model, 1.0, *noise, 4, method=METHODS[method])
         for u, y in zip(linear.u, linear.y, strict=True):
             ours, theirs = mhe.step(y, u), ekf.step(y, u)

@@ -316,3 +316,14 @@ def test_a_result_can_be_stored_and_plotted(tmp_path):
         above.lines[1].get_ydata(), lag_response(*array(fit.values), log.time, log["u"]), atol=1e-3
     )
     assert_allclose(below.lines[0].get_ydata(), log["x"] - fit.predicted["x"])
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_the_notes_list_a_column_that_was_not_used(progress):
+    m = rc.Model()
+    temperature = m.state("T", 1.0)
+    m.ode(temperature, m.parameter("k", 0.5) * (m.parameter("Ta", 0.0) - temperature))
+    time = np.arange(20.0)
+    log = rc.Log(time, {"T": np.exp(-0.3 * time), "Tamb": 0 * time, "shift": time})
+    fit = rc.fit(m, log, ["k"], progress=progress)
+    assert fit.notes[-1].endswith("no such name: 'Tamb' (is it 'Ta'?), 'shift'.")

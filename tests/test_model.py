@@ -264,3 +264,11 @@ def test_explain_names_the_equation_the_operation_and_the_values():
     assert explain(-2, 1) == "the equation for h: sqrt(h) is undefined at h = -2"
     assert explain(1, 0) == "the equation for c: 1/c is infinite at c = 0"
     assert "log(h - c) is undefined" in explain(1, 2, quantities=[system.quantity(rc.log(h - c))])
+
+
+def test_a_forecast_given_as_a_dict_or_an_array_is_pointed_to_schedule():
+    m = rc.Model()
+    with pytest.raises(TypeError, match=r"'Ta' is a dict.*Schedule"):
+        m.parameter("Ta", {0: 2.0, 3600: 1.5})
+    with pytest.raises(ValueError, match=r"'Ta' is a vector.*Schedule"):
+        m.ode(m.state("Ti", 20.0), m.parameter("Ta", [2.0, 1.5, 1.0]))

@@ -47,8 +47,8 @@ def bound_parameters(
 
     Args:
         box: `{name: (lower, upper)}` for the unknown parameters, and for states whose start is uncertain.
-        errors: `{reading: bound}`, or `{reading: (low, high)}` if the true value lies between reading + low
-            and reading + high. Columns that are not named here are not used as readings.
+        errors: `{reading: bound}`, or `{reading: (low, high)}` for the error, which is the reading less
+            the true value. Columns that are not named here are not used as readings.
         tol: The width, as a fraction of `box`, at which a box is no longer split. The default is 1e-4 for
             one or two unknowns, and 1e-3 for more.
         time_limit: Seconds, after which a looser set that still holds is returned.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
@@ -14,6 +13,7 @@ from matplotlib.patches import Patch, Rectangle
 
 from recede.bounding.inversion import hull_of
 from recede.display.charts import PALETTE
+from recede.display.figures import add_legend, new_figure
 
 _INNER, _BOUNDARY = PALETTE[:2]
 _HULL: dict[str, Any] = {"fill": False, "edgecolor": "0.35", "linestyle": "--", "linewidth": 1.0}
@@ -27,13 +27,7 @@ def plot_paving(
     if single:
         inner, boundary = (np.insert(boxes, 1, (0.0, 1.0), axis=1) for boxes in (inner, boundary))
     size = (6.0, 1.8) if single else (3.4 + 2.6 * panels, 2.8 + 2.2 * panels)
-    with mpl.rc_context({"text.usetex": False}):
-        if file is None:
-            from matplotlib import pyplot
-
-            figure = pyplot.figure(figsize=size, layout="constrained")
-        else:
-            figure = Figure(figsize=size, layout="constrained")
+    with new_figure(size, file) as figure:
         grid = figure.subplots(panels, panels, sharex="col", sharey="row", squeeze=False)
         for (row, column), axes in np.ndenumerate(grid):
             if column > row:
@@ -46,11 +40,8 @@ def plot_paving(
         if single:
             grid[0, 0].set_yticks([])
             grid[0, 0].spines["left"].set_visible(False)
-        handles = [Patch(color=_INNER), Patch(color=_BOUNDARY), Patch(**_HULL)]
-        names = ["proven to fit", "undecided", "hull"]
-        figure.legend(handles, names, loc="outside lower center", ncols=3, frameon=False)
-        if file is not None:
-            figure.savefig(file, dpi=130)
+        colours = {"proven to fit": Patch(color=_INNER), "undecided": Patch(color=_BOUNDARY)}
+        add_legend(figure, colours | {"hull": Patch(**_HULL)})
     return figure
 
 

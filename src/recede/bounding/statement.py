@@ -11,7 +11,8 @@ import numpy as np
 from recede.bounding.inversion import Inversion
 from recede.bounding.translation import translate
 from recede.data.matching import match
-from recede.model.names import listing, unknown
+from recede.data.unknowns import unknowns
+from recede.model.names import as_dict, listing, unknown
 from recede.model.system import System
 from recede.model.variables import numbers
 from recede.problem.values import as_number
@@ -27,8 +28,8 @@ class Statement:
 
     def __init__(self, system: System, log: Any, box: Any, errors: Any, tol: Any, outliers: Any) -> None:
         self.system, self._experiment = system, match(system, log)
-        self._read_box(_by_name(box, "box", '{"k": (0, 2)}'))
-        self._read_errors(_by_name(errors, "errors", '{"y": 0.02}'))
+        self._read_box(_entries(box, "box", '{"k": (0, 2)}'))
+        self._read_errors(_entries(errors, "errors", '{"y": 0.02}'))
         self.tol = (1e-4 if len(self.labels) <= 2 else 1e-3) if tol is None else as_number(tol, "tol")
         if not 1e-12 <= self.tol <= 1:
             raise ValueError(f"tol is a fraction of the box's width, from 1e-12 to 1, so not {self.tol:g}.")
@@ -43,25 +44,12 @@ class Statement:
     def _read_box(self, box: Mapping[str, Any]) -> None:
         system = self.system
         variables = system.p.variables | system.x.variables
-        self.groups: dict[str, list[str]] = {}
-        sides = []
-        for name, pair in box.items():
-            if name not in variables and name not in system.p.labels + system.x.labels:
-                raise unknown(name, variables, "parameter or state")
-            self.groups[name] = variables[name].labels if name in variables else [name]
-            sides.append(_ends(pair, self.groups[name], f"box[{name!r}]"))
+        self.groups = unknowns(system, [self._experiment], box, "box", "bounded")
+        sides = [_ends(pair, self.groups[name], f"box[{name!r}]") for name, pair in box.items()]
         self.labels = [label for labels in self.groups.values() for label in labels]
         if len(self.labels) > _MOST_UNKNOWNS:
             raise ValueError(f"box has {len(self.labels):,} unknowns, and the limit is {_MOST_UNKNOWNS}.")
         self.box = np.concatenate(sides)
-        signals = {label for v in system.p.variables.values() if v.signal is not None for label in v.labels}
-        for label in self.labels:
-            if self.labels.count(label) > 1:
-                raise ValueError(f"box names {label!r} twice.")
-            if label in system.p.labels and self._experiment.logged[system.p.labels.index(label)]:
-                raise ValueError(f"{label!r} cannot be bounded, since the log has a column for it.")
-            if label in signals:
-                raise ValueError(f"{label!r} cannot be bounded, since it is a function of time.")
         self.units = [
             variables[label if label in variables else label.rpartition("[")[0]].unit for label in self.labels
         ]
@@ -77,14 +65,14 @@ class Statement:
             for label, (low, high) in zip(labels, _band(error, labels, what), strict=True):
                 if not low <= 0 <= high or low == high:
                     raise ValueError(
-                        f"{what} is a positive bound, or a pair such as (-0.1, 0.2): the true value is "
-                        f"from 0.1 below the reading to 0.2 above it. Got {error!r}."
+                        f"{what} is a positive bound, or a pair such as (-0.1, 0.2): the reading is "
+                        f"from 0.1 below the true value to 0.2 above it. Got {error!r}."
                     )
                 if label in bands:
                     raise ValueError(f"errors names {label!r} twice.")
                 if label in columns:
                     bands[label] = low, high
-        self._outputs = tuple(bands)
+        self._outputs, self.half_widths = tuple(bands), np.ptp(list(bands.values()), axis=1) / 2
         table = np.column_stack([columns[label] for label in bands])
         self._rows, self._columns = np.nonzero(~np.isnan(table))
         self._values = table[self._rows, self._columns]
@@ -94,7 +82,7 @@ class Statement:
 
     def _inversion(self, outliers: int) -> Inversion:
         system, experiment = self.system, self._experiment
-        low, high = self._values + self._bands.T
+        high, low = self._values - self._bands.T
         margin = _ROUNDING * (np.abs(self._values) + np.abs(self._bands).max(axis=1))
         arguments = [*system.x.labels, None, *system.u.labels, *system.p.labels]
         finest = np.maximum(_FINEST * np.abs(self.box).max(axis=1), 1 / _LARGEST)
@@ -122,10 +110,8 @@ class Statement:
         return self._outputs[self._columns[index]], float(time), float(self._values[index])
 
 
-def _by_name(values: Any, argument: str, example: str) -> Mapping[str, Any]:
-    if not isinstance(values, Mapping):
-        raise TypeError(f"{argument} must be a dict by name, such as {example}, not {values!r}.")
-    if not values:
+def _entries(given: Any, argument: str, example: str) -> dict[str, Any]:
+    if not (values := as_dict(given, argument)):
         raise ValueError(f"{argument} is empty. Write, for example, {example}.")
     return values
 

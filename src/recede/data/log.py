@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from recede.model.names import listing, unknown
+from recede.model.names import UnknownName, listing, unknown
 from recede.model.variables import element_labels
 
 if TYPE_CHECKING:
@@ -84,12 +84,6 @@ class Log:
         import pandas as pd
 
         return pd.DataFrame(elements(self), index=pd.Index(self._time, name="time"))
-
-
-class UnknownName(KeyError, ValueError):
-    """A KeyError as from any mapping, and a ValueError as for any other bad input."""
-
-    __str__ = ValueError.__str__
 
 
 def elements(log: Log) -> dict[str, np.ndarray]:

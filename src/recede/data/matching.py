@@ -22,6 +22,7 @@ class Experiment:
     p: np.ndarray
     logged: np.ndarray  # which parameters the log gives
     readings: dict[str, np.ndarray]
+    unused: list[str]  # the columns that the model has no name for
 
 
 def match(system: System, log: Any) -> Experiment:
@@ -42,11 +43,11 @@ def match(system: System, log: Any) -> Experiment:
             f"The log has no column for the input {listing(absent)}, only {listing(map(repr, log))}. "
             f"Name it with read_log(..., columns={{{absent[0]}: header}})."
         )
-    unused = {name.casefold(): name for name in groups if not columns.keys() & {*groups[name]}}
-    for name in (name for name in log if name not in groups and name.casefold() in unused):
+    unlogged = {name.casefold(): name for name in groups if not columns.keys() & {*groups[name]}}
+    for name in (name for name in log if name not in groups and name.casefold() in unlogged):
         warnings.warn(
-            f"The log's column {name!r} is ignored. The model calls it {unused[name.casefold()]!r}, if that "
-            "is what it holds.",
+            f"The log's column {name!r} is ignored. The model calls it {unlogged[name.casefold()]!r}, "
+            "if that is what it holds.",
             stacklevel=3,
         )
     if system.discrete:
@@ -64,7 +65,8 @@ def match(system: System, log: Any) -> Experiment:
     known = {*system.u.labels, *system.p.labels}
     measurable = {label for labels in groups.values() for label in labels} - known
     readings = {label: column for label, column in columns.items() if label in measurable}
-    return Experiment(log.time, u, p, logged, readings)
+    unused = [name for name in log if name not in groups and name not in known | measurable]
+    return Experiment(log.time, u, p, logged, readings, unused)
 
 
 def _check_spacing(time: np.ndarray) -> None:

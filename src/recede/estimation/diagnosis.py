@@ -10,22 +10,19 @@ from recede.estimation.pieces import TIME
 from recede.estimation.window import Window
 from recede.lowering.native import Stop
 from recede.methods.runner import MODEL_FAULTS
-from recede.methods.status import Status
+from recede.methods.status import Status, after_iterations, status_of
 
 _UNFINISHED = {
-    Stop.TIME_LIMIT: (Status.TIME_LIMIT, "ran out of time", "Allow more, shorten the window, or use RTI."),
+    Stop.TIME_LIMIT: ("ran out of time", "Allow more, shorten the window, or use RTI."),
     Stop.ITERATION_LIMIT: (
-        Status.ITERATION_LIMIT,
         "reached its iteration limit",
-        "Raise max_iterations, or narrow a prior that is over 1e7 times the sensors' errors.",
+        "Raise max_iterations, or look for standard deviations that are far too small.",
     ),
     Stop.NOT_CONTRACTING: (
-        Status.NOT_CONTRACTING,
         "did not contract",
         "The model may be far from the readings: allow more process noise, or use the default method.",
     ),
     Stop.NO_PROGRESS: (
-        Status.NO_PROGRESS,
         "made no more progress",
         "Look for kinks or jumps in the model, or for standard deviations that are far too small.",
     ),
@@ -34,11 +31,12 @@ _UNFINISHED = {
 
 def diagnose(window: Window, stop: Any, iterations: int) -> tuple[Status, str]:
     if stop in MODEL_FAULTS:
-        return Status.MODEL_ERROR, _model_fault(window)
+        return status_of(stop), _model_fault(window)
     if stop is Stop.INFEASIBLE and (broken := _worst_bound(window)):
-        return Status.INFEASIBLE, f"No estimate keeps every bound: {broken}. Widen it, or allow more noise."
-    status, what, advice = _UNFINISHED.get(stop, _UNFINISHED[Stop.NO_PROGRESS])
-    return status, f"The estimator {what} after {iterations} iteration{'s' * (iterations != 1)}. {advice}"
+        return status_of(stop), f"No estimate keeps every bound: {broken}. Widen it, or allow more noise."
+    stop = stop if stop in _UNFINISHED else Stop.NO_PROGRESS
+    what, advice = _UNFINISHED[stop]
+    return status_of(stop), f"The estimator {what} {after_iterations(iterations)}. {advice}"
 
 
 def _worst_bound(window: Window) -> str:

@@ -11,6 +11,7 @@ from recede.estimation.diagnosis import diagnose
 from recede.estimation.estimate import Estimate
 from recede.estimation.estimator import Estimator
 from recede.estimation.statement import Sample, Statement
+from recede.estimation.vague import Prior, for_filter
 from recede.estimation.window import NUDGES, Window
 from recede.lowering.block import FIRST
 from recede.lowering.native import Stop
@@ -53,6 +54,7 @@ class EKF(Estimator):
 
     def _start(self, mean: np.ndarray, root: np.ndarray) -> None:
         self._mean, self._root = mean, root
+        self._vague = np.linalg.norm(root) > self._statement.ordinary_width
 
     def _advance(self) -> None:
         self._window.advance()
@@ -93,15 +95,21 @@ class EKF(Estimator):
 
     def _update(self, mean: np.ndarray) -> bool:
         kalman, path, size = self._window.chain.kalman, self._window.path(), self._statement.size
-        kalman.begin(self._root, mean - path[0], False)
+        root = self._root
+        if self._vague:
+            prior = Prior(mean, root)
+            root = for_filter(prior, self._window.resolutions(prior.widths)).root
+        kalman.begin(root, mean - path[0], False)
         if self._window.length:
             kalman.predict(0)
         kalman.correct(self._window.length)
         kalman.compress()
         mean, root = path[-1] + kalman.offset[:size], kalman.root()
-        if 0 in np.isfinite(mean).tobytes() or 0 in np.isfinite(root).tobytes():
+        spread = root.dot(root)
+        if 0 in np.isfinite(mean).tobytes() or not spread < np.inf:
             return False
         self._mean, self._root = mean, root.reshape(size, size)
+        self._vague = spread > self._statement.ordinary_width**2
         return True
 
     def __repr__(self) -> str:

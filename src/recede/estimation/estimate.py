@@ -11,6 +11,7 @@ import numpy as np
 from recede.display.tables import as_html, by_name
 from recede.estimation.statement import Sample, Statement
 from recede.methods.status import Status
+from recede.model.names import UnknownName, unknown
 from recede.model.numeric import evaluate
 
 
@@ -18,7 +19,8 @@ class Estimate:
     """The state of the plant at `time`, by name and in the user's units. Later steps do not change it.
 
     Unless `ok`, it is the fallback, a prediction that leaves out this instant's reading, and `message` says
-    what failed. `prepare_time` and `feedback_time` are in seconds; only the second delays the estimate.
+    what failed; `status` is its kind. `solver` and `iterations` are as on a controller's move.
+    `prepare_time` and `feedback_time` are in seconds; only the second delays the estimate.
     """
 
     ok = True
@@ -96,6 +98,15 @@ class Estimate:
                 values[name] = output.item() if quantity.scalar else output
         return values
 
+    def __getitem__(self, name: str) -> Any:
+        """The same as `x[name]`."""
+        if name not in self.x:
+            raise UnknownName(str(unknown(name, self.x, "estimated variable or output")))
+        return self.x[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.x
+
     @cached_property
     def residuals(self) -> dict[str, Any]:
         """Each reading of this instant less its estimate; NaN where it was missing."""
@@ -115,9 +126,14 @@ class Estimate:
         states, parameters = self._statement.by_name(*self._split(deviations, 0.0 * self._sample.p))
         return states | parameters
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the rows of `covariance`: each element of the states, then of the estimated parameters."""
+        return self._statement.names
+
     @cached_property
     def covariance(self) -> np.ndarray:
-        """The matrix behind `std`: the states in order of declaration, then the estimated parameters."""
+        """The matrix behind `std`, in the order of `names`."""
         root = self._scaled_root() * self._statement.scale[:, None]
         return root @ root.T
 

@@ -13,6 +13,7 @@ from recede.estimation.noise import triangular
 from recede.estimation.pieces import Extras
 from recede.estimation.solving import Result, checked_method, solver_for
 from recede.estimation.statement import Sample, Statement
+from recede.estimation.vague import Prior, Tether, for_filter
 from recede.estimation.window import Window
 from recede.lowering.native import Stop
 from recede.lowering.schemes import RK4, Radau
@@ -37,6 +38,7 @@ class MHE(Estimator):
 
     _TRANSIENT = (*Estimator._TRANSIENT, "_solver")
     _guess: np.ndarray | None
+    _tether: Tether | None  # while the prior is too vague for the solver
     _predictions: tuple[np.ndarray, ...]  # of each node from the one before, when that was the newest
 
     def __init__(
@@ -107,9 +109,9 @@ class MHE(Estimator):
     def _start(self, mean: np.ndarray, root: np.ndarray) -> None:
         window = self._window
         window.engine.z[window.chain.states] = mean
-        window.set_prior(mean, root)
-        self._prior = self._next_prior = mean, root
-        self._latest_root, self._guess = root, None
+        self._prior = self._next_prior = Prior(mean, root)
+        window.set_prior(self._prior)
+        self._latest_root, self._guess, self._tether = root, None, None
         self._predictions = (mean,)
 
     def _advance(self) -> None:
@@ -120,7 +122,7 @@ class MHE(Estimator):
         self._predictions = (*self._predictions[full:], self._predictions[-1])
         if full:
             self._prior = self._next_prior
-            window.set_prior(*self._prior)
+            window.set_prior(self._prior)
 
     def _predict(self, sample: Sample) -> bool:
         window = self._window
@@ -133,21 +135,43 @@ class MHE(Estimator):
     def _prepare(self, sample: Sample) -> None:
         window, predicted = self._window, self._predict(sample)
         if self._guess is not None:
-            mean, root = self._prior
+            mean, root = self._prior.mean, self._prior.root
             start = np.where(np.isnan(self._guess), mean, self._guess)
             window.simulate(start, np.linalg.lstsq(root, start - mean, rcond=1e-8)[0])
             predicted = window.evaluate(False) is Stop.OK
+        root = self._prior.root.ravel()
+        if self._tether or self._statement.ordinary_width**2 < root.dot(root) < np.inf:
+            self._tie_prior()
         self._torn = False  # a solve may be interrupted, as the next one starts from the prediction again
         self._solver.prepare(window, predicted)
         self._torn = True
 
+    def _tie_prior(self) -> None:
+        window = self._window
+        resolutions = window.resolutions(self._prior.widths)
+        self._prior = for_filter(self._prior, resolutions)
+        tether = Tether(self._prior, resolutions, window.path()[0])
+        if tether.holds or self._tether:
+            window.set_prior(tether.prior())
+        self._tether = tether if tether.holds else None
+
+    def _solve(self, reading: np.ndarray) -> Result:
+        window, tether = self._window, self._tether
+        result = self._solver.feedback(window, reading)
+        while tether and result.failure is None and tether.follow(window.path()[0]):
+            window.set_prior(tether.prior())
+            result = self._solver.again(window, reading, result)
+        return result
+
     def _feedback(self, sample: Sample, reading: np.ndarray) -> Estimate:
         self._torn = False
-        result = self._solver.feedback(self._window, reading)
+        result = self._solve(reading)
         self._torn, self._guess = True, None
         if result.failure is None:
             estimate, engine = self._estimate(sample, reading), self._window.engine
             estimate.message, estimate.cost = result.report.note or self._window.inaccuracy, engine.work.cost
+            if self._tether:
+                estimate.cost += self._tether.prior().cost
             if self._huber:
                 outliers = engine.rows[self._window.chain.outlier_rows]
                 estimate.cost += 2 * self._huber * float(abs(outliers).sum())
@@ -175,8 +199,8 @@ class MHE(Estimator):
     def _filter(self, stepped: bool, optimal: bool) -> np.ndarray:
         """The last root of a Kalman filter along the iterate. Its first step gives the next prior."""
         window, size = self._window, self._statement.size
-        kalman, path, (mean, root) = window.chain.kalman, window.path(), self._prior
-        kalman.begin(root, mean - path[0], stepped)
+        kalman, path = window.chain.kalman, window.path()
+        kalman.begin(self._prior.root, self._prior.mean - path[0], stepped)
         if window.length < self._longest:
             kalman.run(0)
             return kalman.root().reshape(size, -1)
@@ -188,6 +212,7 @@ class MHE(Estimator):
             mean = self._predictions[1]
         elif (
             optimal
+            and not self._tether
             and len(window.chain.hard_rows)
             and window.engine.multipliers.take(window.chain.hard_rows).any()
         ):
@@ -196,7 +221,7 @@ class MHE(Estimator):
             mean = path[1] + root @ (kalman.slope(1) @ root)
         else:
             mean = path[1] + kalman.offset[:size]
-        self._next_prior = mean, root
+        self._next_prior = Prior(mean, root)
         kalman.run(1)
         return kalman.root().reshape(size, -1)
 

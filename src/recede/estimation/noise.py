@@ -7,20 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from recede.model.names import listing
-from recede.model.variables import _bounds
+from recede.model.names import as_dict, listing
+from recede.model.variables import checked_bounds
 from recede.problem.values import as_numbers, as_vector, fit_size
 
 # From a key of the user's dict to the labels of its elements and their places in a stacked vector.
 Locate = Callable[[Any], tuple[list[str], list[int]]]
-
-
-def entries(values: Any, argument: str) -> list[tuple[Any, Any]]:
-    if values is None:
-        return []
-    if not hasattr(values, "items"):
-        raise TypeError(f"{argument} must be a dict by name, not {values!r}.")
-    return list(values.items())
 
 
 def members(key: Any) -> tuple[Any, ...]:
@@ -30,7 +22,7 @@ def members(key: Any) -> tuple[Any, ...]:
 
 def _located(values: Any, argument: str, locate: Locate) -> Iterator[tuple[list[str], list[int], Any]]:
     seen: set[int] = set()
-    for key, value in entries(values, argument):
+    for key, value in as_dict(values, argument).items():
         labels, places = [], []
         for member in members(key):
             for label, place in zip(*locate(member), strict=True):
@@ -59,7 +51,7 @@ def read_bounds(values: Any, argument: str, deviations: np.ndarray, locate: Loca
         if not deviations[places].all():
             raise ValueError(f"{argument} bounds the noise on {listing(labels, 3)}, which has none.")
         what = f"the noise on {listing(labels, 3)} in {argument}"
-        sides[:, places] = np.array(_bounds(value, labels, what)) / deviations[places]
+        sides[:, places] = np.array(checked_bounds(value, labels, what)) / deviations[places]
     return sides
 
 

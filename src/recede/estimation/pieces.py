@@ -83,7 +83,7 @@ class Pieces:
             np.isfinite([statement.lower, statement.upper]).any(axis=0) & bool(extras)
         )
         # Of a node's rows: the bounded unknowns, then the limits of its piece.
-        self.labels = [statement.labels[k] for k in statement.unknowns[self.bounded]]
+        self.labels = [statement.names[k] for k in self.bounded]
         self.sides = np.array([statement.lower, statement.upper])[:, self.bounded]
         self.units = statement.scale[self.bounded]
         self.error_rows = self.noise_rows = self.outlier_rows = slice(0, 0)

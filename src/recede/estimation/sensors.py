@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from recede.estimation.noise import entries, members, read_root
-from recede.model.names import listing, unknown
+from recede.estimation.noise import members, read_root
+from recede.model.names import as_dict, listing, named_row, unknown
 from recede.model.system import Quantity, System
 from recede.model.variables import numbers
 
@@ -23,7 +24,7 @@ class Sensors:
         self.quantities: dict[str, Quantity] = {}
         self.slices: dict[str, slice] = {}
         self.labels: list[str] = []
-        for key, _ in entries(sensors, "sensors"):
+        for key in as_dict(sensors, "sensors"):
             for quantity in map(system.quantity, members(key)):
                 if quantity.name in self.quantities:
                     raise ValueError(
@@ -62,9 +63,9 @@ class Sensors:
         """A new vector, from a dict by name or an array."""
         reading = self.missing.copy()
         if type(y) is not dict:
-            if hasattr(y, "to_dict") and y.index.inferred_type == "string":
-                y = y.to_dict()  # a row of a pandas table goes by name, not by position
-            elif not hasattr(y, "items") or hasattr(y, "to_dict"):
+            if type(y) is not np.ndarray:
+                y = named_row(y)
+            if not isinstance(y, Mapping):
                 return reading if y is None else _values(y, self.labels)
         for key, value in y.items():
             if (

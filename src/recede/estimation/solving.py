@@ -64,6 +64,7 @@ class Converging:
 
     def __init__(self, method: SQP | InteriorPoint | Ipopt, time_limit: float) -> None:
         self._method, self._time_limit = method, time_limit
+        self._started: float | None = None  # when the last solve to convergence began
         first_order = isinstance(method, Ipopt) or (isinstance(method, SQP) and method.hessian != "auto")
         self.level = FIRST if first_order else SECOND
         self.linear_solver = "auto" if isinstance(method, Ipopt) else method.linear_solver
@@ -75,9 +76,18 @@ class Converging:
         window.read(reading)
         return self._converge(window)
 
-    def _converge(self, window: Window) -> Result:
+    def again(self, window: Window, reading: np.ndarray, last: Result) -> Result:
+        """To convergence, from the solution of the last feedback and within its time limit."""
+        window.drop_carried()
+        window.read(reading)
+        result = self._converge(window, self._started)
+        result.report.iterations += last.report.iterations
+        return result
+
+    def _converge(self, window: Window, started: float | None = None) -> Result:
         """From the prediction; then, if that fails, from beside it and within the bounds."""
-        deadline, guess = perf_counter() + self._time_limit, window.engine.z.copy()
+        self._started = started or perf_counter()
+        deadline, guess = self._started + self._time_limit, window.engine.z.copy()
         result = self._attempt(window, True, deadline)
         for margin in NUDGES:
             stop, iterations = result.report.stop, result.report.iterations
@@ -143,7 +153,7 @@ class Correcting(Converging):
         self._pattern = np.broadcast_to(self._absent, self._expected.shape).tobytes()
 
     def feedback(self, window: Window, reading: np.ndarray) -> Result:
-        self._absent = np.isnan(reading)
+        self._absent, self._started = np.isnan(reading), None
         if self._stop is _OK and self._absent.tobytes() != self._pattern:
             self._factorise(window)
         if self._stop is _OK:

@@ -11,12 +11,14 @@ import numpy as np
 
 from recede.estimation.noise import read_bounds, read_root, triangular
 from recede.estimation.sensors import Sensors
+from recede.estimation.vague import ordinary_width
 from recede.model.detectability import check_detectable, default_noise, noise_map
 from recede.model.scaling import typical_change
 from recede.model.system import System
 from recede.problem.options import check_positive
 
 _DEFAULT_PRIOR = 0.1  # of a state's scale
+_WIDEST_PRIOR = 1e50  # likewise; its square must not overflow
 _MOST_VARIABLES = 5000
 
 
@@ -55,6 +57,7 @@ class Statement:
             if p.variables[name].signal is not None:
                 raise ValueError(f"prior names {name}, which is a function of time. Declare it as a number.")
         self.unknowns = np.concatenate([np.arange(x.size), x.size + self.estimated])
+        self.names = tuple(self.labels[k] for k in self.unknowns)
         self.size = len(self.unknowns)
         _check_count(self.size, "states and estimated parameters")
         self.scale = np.concatenate([x.scale, p.scale[self.estimated]])
@@ -75,7 +78,9 @@ class Statement:
         self.noise, spread = self.stated_noise.copy(), _with_defaults(spread, has_prior, usual_prior)
         for root in (self.noise, spread):
             root[: x.size] = noise_map(system) @ root[: x.size]
-        self.root = triangular(spread[self.unknowns] / self.scale[:, None])
+        spread = spread[self.unknowns]
+        widths = abs(spread).max(axis=1, initial=0.0)
+        self.root = triangular(spread / np.maximum(self.scale, widths / _WIDEST_PRIOR)[:, None])
 
     def _locate(self, key: Any) -> tuple[list[str], list[int]]:
         quantity = self.system.quantity(key)
@@ -99,18 +104,29 @@ class Statement:
         named = self.system.p.unpack(parameters) if self.estimated_names else {}
         return self.system.x.unpack(states), {name: named[name] for name in self.estimated_names}
 
+    def _readings(self) -> ca.SX:
+        return ca.vertcat(*map(self.system.expression, self.sensors.quantities.values()))
+
+    @cached_property
+    def finest(self) -> float:
+        """The share of the variables' scales that the best sensor resolves."""
+        return float((self.sensors.deviations / typical_change(self.system, self._readings())).min())
+
     @cached_property
     def round_off(self) -> float:
         """About the rounding error in the gradient of the cost."""
-        readings = ca.vertcat(*map(self.system.expression, self.sensors.quantities.values()))
-        return 1e-14 * float((typical_change(self.system, readings) / self.sensors.deviations).max()) ** 2
+        return 1e-14 / self.finest**2
+
+    @cached_property
+    def ordinary_width(self) -> float:
+        """Of a scaled prior. A wider one may be vague."""
+        return ordinary_width(self.finest)
 
     @cached_property
     def results(self) -> ca.Function:
         """(x, z, u, p, t) -> the true values of the readings, then each output."""
         system = self.system
-        readings = ca.vertcat(*map(system.expression, self.sensors.quantities.values()))
-        columns = [readings, *map(system.expression, system.outputs.values())]
+        columns = [self._readings(), *map(system.expression, system.outputs.values())]
         return ca.Function("results", system.arguments, [ca.densify(column) for column in columns])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from recede.estimation.chain import NODE, PRIOR, UNBOUNDED, Chain, check_room
 from recede.estimation.pieces import GAIN, LENGTH, TIME, Pieces
 from recede.estimation.statement import Sample
+from recede.estimation.vague import Prior
 from recede.lowering.engine import Iterate
 from recede.lowering.native import Stop
 
@@ -82,7 +83,11 @@ class Window:
                 self.chain.set_sides(self.chain.error_rows[:-1], (engine.lower[later], engine.upper[later]))
         if self._newest is not None:
             self.engine.tables[NODE][-2, 0, self._newest] = 0.0
-            self.engine.z[self.chain.carried] = self.engine.start[:] = 0.0
+            self.drop_carried()
+
+    def drop_carried(self) -> None:
+        """For when the reading that a correction carried along the nodes stands in the table."""
+        self.engine.z[self.chain.carried] = self.engine.start[:] = 0.0
 
     def _enlarge(self, length: int, steps: int) -> None:
         old, self._algebraic = self.chain, self.algebraic()
@@ -127,10 +132,46 @@ class Window:
         errors = self.engine.rows[self.chain.error_rows[-1]] * self._sensors.deviations
         return self.engine.tables[NODE][-1, 0, self._reading] - errors
 
-    def set_prior(self, mean: np.ndarray, root: np.ndarray) -> None:
+    def resolutions(self, widths: np.ndarray) -> np.ndarray:
+        """For each unknown at the first node, the change that moves a reading by a standard deviation.
+
+        Only those of these widths that may be vague are tried, and the last readings count as present. The
+        window is left linearised; where it cannot be, all are NaN.
+        """
+        table, found = self.engine.tables[NODE], np.full(self._size, np.inf)
+        given, complete = table[-1, 0, self._weights].copy(), np.zeros(self._sensors.size, bool)
+        table[-1, 0, self._weights] = self._sensors.weights(complete)
+        self.engine.send_table(NODE)
+        if self.evaluate(True) is Stop.OK:
+            errors = self._errors_after(np.zeros(self._size))
+            for k in np.flatnonzero(widths > self.pieces.statement.ordinary_width):
+                moved = self._errors_after(widths * (np.arange(self._size) == k))
+                if effect := abs(moved - errors).max():
+                    found[k] = widths[k] / effect
+        else:
+            found[:] = np.nan
+        table[-1, 0, self._weights] = given
+        self.engine.send_table(NODE)
+        self.evaluate(True)
+        return found
+
+    def _errors_after(self, change: np.ndarray) -> np.ndarray:
+        """The whitened errors of all readings, for a filter that is sure of the first node, moved so."""
+        kalman, size = self.chain.kalman, self._size
+        errors = np.empty((self.length + 1, self._sensors.size))
+        kalman.begin(np.zeros((size, size)), change, False)
+        offset = kalman.offset
+        for node, row in enumerate(errors):
+            if node:
+                kalman.predict(node - 1)
+            kalman.correct(node)
+            row[:] = offset[size:]
+        return errors
+
+    def set_prior(self, prior: Prior) -> None:
         engine, size = self.engine, self._size
         row = engine.tables[PRIOR][0, 0]
-        row[:size], row[size:] = mean, root.take(self._triangle)
+        row[:size], row[size:] = prior.mean, prior.root.take(self._triangle)
         engine.send_table(PRIOR)
         engine.z[self.chain.sources] = 0.0
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-import textwrap
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from recede.data.log import Log
+from recede.display.charts import PALETTE, titled
+from recede.display.figures import add_legend, new_figure, style_panel
 
 _MOST_OUTPUTS, _MOST_LOGS = 6, 4
 
@@ -19,13 +19,7 @@ def plot_fit(measured: list[Log], predicted: list[Log], file: str | os.PathLike[
     """A column for each log, and a pair of panels for each output."""
     names, columns = list(predicted[0])[:_MOST_OUTPUTS], min(len(measured), _MOST_LOGS)
     size = (3.5 + 4.0 * columns, 0.9 + 3.1 * len(names))
-    with mpl.rc_context({"text.usetex": False}):
-        if file is None:
-            from matplotlib import pyplot
-
-            figure = pyplot.figure(figsize=size, layout="constrained")
-        else:
-            figure = Figure(figsize=size, layout="constrained")
+    with new_figure(size, file) as figure:
         grid = figure.subplots(
             2 * len(names),
             columns,
@@ -43,32 +37,18 @@ def plot_fit(measured: list[Log], predicted: list[Log], file: str | os.PathLike[
         if len(names) < len(predicted[0].keys()) or columns < len(measured):
             outputs = f"{len(names)} of {len(predicted[0].keys())} outputs"
             figure.suptitle(f"The first {outputs}, in {columns} of {len(measured)} logs")
-        figure.legend(
-            grid[0, 0].lines, ["reading", "model"], loc="outside lower center", ncols=2, frameon=False
-        )
-        figure.align_ylabels()
-        if file is not None:
-            figure.savefig(file, dpi=130)
+        add_legend(figure, dict(zip(("reading", "model"), grid[0, 0].lines, strict=True)))
     return figure
 
 
 def _draw(above: Axes, below: Axes, name: str, measured: Log, predicted: Log, labelled: bool) -> None:
     time, residuals = measured.time, measured[name] - predicted[name]
-    many = len(time) > 5000
-    for axes, values in ((above, measured[name]), (below, residuals)):
+    unit, many = predicted.units[name], len(time) > 5000
+    for axes, values, label in ((above, measured[name], titled(name, unit)), (below, residuals, "residual")):
         axes.plot(time, values, ".", color="0.55", markersize=1 if many else 3, rasterized=many)
-        axes.ticklabel_format(axis="y", useOffset=False)
-        axes.margins(x=0.01)
-        axes.grid(color="0.92")
-        axes.spines[["top", "right"]].set_visible(False)
-    above.plot(time, predicted[name], color="#0072b2", linewidth=1.4)
-    below.axhline(0.0, color="#0072b2", linewidth=1.0)
-    unit = predicted.units[name]
+        style_panel(axes, label if labelled else "")
+    above.plot(time, predicted[name], color=PALETTE[0], linewidth=1.4)
+    below.axhline(0.0, color=PALETTE[0], linewidth=1.0)
     if not np.isnan(residuals).all():
         rmse = f"RMSE {np.sqrt(np.nanmean(residuals**2)):.3g} {unit}"
         below.set_title(rmse, loc="right", fontsize="small", pad=2, parse_math=False)
-    if labelled:
-        above.set_ylabel(
-            textwrap.fill(f"{name} ({unit})" if unit else name, 22, max_lines=3), parse_math=False
-        )
-        below.set_ylabel("residual")

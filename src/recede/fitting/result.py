@@ -11,8 +11,10 @@ from recede.data.log import Log
 from recede.display.tables import as_html
 from recede.fitting.report import values_table, write_report
 from recede.fitting.search import Search
+from recede.fitting.task import Task
 from recede.fitting.uncertainty import Uncertainty
 from recede.model import Model
+from recede.model.names import listing, nearest
 from recede.problem.values import as_number
 
 if TYPE_CHECKING:
@@ -31,6 +33,7 @@ class Fit:
         rank: How many combinations of the unknowns the data determine.
         undetermined: The groups of unknowns that cannot be told apart.
         notes: What to know before trusting the result.
+        iterations: How many steps the search took, on all meshes.
         predicted: The model's outputs at the rows of the log, as a `Log`; a list for a list of logs.
     """
 
@@ -60,7 +63,7 @@ class Fit:
             for label, row in zip(task.labels, uncertainty.correlation.tolist(), strict=True)
         }
         self.rank, self.undetermined = uncertainty.rank, uncertainty.undetermined
-        self.notes, self.iterations = [*self._warnings, *uncertainty.remarks], iterations
+        self.notes, self.iterations = [*self._warnings, *uncertainty.remarks, *_unused(task)], iterations
 
         x, p, count = task.x0[0].copy(), system.p.value.copy(), len(task.parameters)
         p[task.parameters], x[task.starts] = values[:count], values[count : count + len(task.starts)]
@@ -131,3 +134,14 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"Fit(values={self.values}, rmse={self.rmse}, undetermined={self.undetermined})"
+
+
+def _unused(task: Task) -> list[str]:
+    """A column that was meant for a parameter leaves that at its declared value."""
+    names = [*task.system.variables, *task.system.outputs]
+    names = [name for name in names if not any(name in log for log in task.logs)]
+    columns = [
+        f"{column!r} (is it {near!r}?)" if (near := nearest(column, names)) else repr(column)
+        for column in task.unused
+    ]
+    return [f"Not used, as the model has no such name: {listing(columns)}."] if columns else []

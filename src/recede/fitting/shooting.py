@@ -123,11 +123,10 @@ class Shooting:
     def trouble(self) -> str:
         if not self._failed:
             return "The model's response grows beyond all bounds."
-        fault, system = self._engine.fault(), self.step.system
+        fault = self._engine.fault()
         where = f"after time {fault.data[0]:g}"
-        for x, z, u, p, time in self.step.points(fault.xu, fault.w, fault.data):
-            if reason := system.explain(x, z, u, p, time[0], [self.mesh.task.quantity]):
-                return f"The model cannot be evaluated {where}: {reason}."
+        if reason := self.step.explain(fault, [self.mesh.task.quantity], at_node=False):
+            return f"The model cannot be evaluated {where}: {reason}."
         return f"The model's equations could not be solved {where}."
 
     def _by_step(self, rows: np.ndarray) -> np.ndarray:

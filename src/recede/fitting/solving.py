@@ -17,6 +17,8 @@ from recede.lowering.schemes import RK4, Radau
 from recede.methods.status import SolveError
 from recede.model.names import listing
 
+Progress = Callable[[int, dict[str, float]], object]
+
 _ROUNDS = 8  # of refinement
 _MOST_STEPS = 400_000  # or four for each row, if that is more
 # What halving the steps may change: the unknowns in standard errors, and the outputs in units of the noise.
@@ -26,7 +28,7 @@ _DOUBTFUL, _POOR = 0.2, 0.5
 
 
 class Solver:
-    def __init__(self, task: Task, progress: Callable[[int, dict[str, float]], object] | None) -> None:
+    def __init__(self, task: Task, progress: Progress | None) -> None:
         self.task, self._progress = task, progress
         self.iterations = 0
         self.notes: list[str] = []

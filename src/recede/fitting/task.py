@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from recede.data.log import Log
 from recede.data.matching import match
-from recede.model.names import listing, unknown
+from recede.data.unknowns import elements_of, unknowns
+from recede.model.names import as_dict, listing, unknown
 from recede.model.system import System
-from recede.model.variables import Variable
+from recede.model.variables import checked_bounds
 from recede.problem.values import as_vector, fit_size
 
 _INSIDE = 1e-10  # of its scale: how far a start is kept from a bound, where a root has no finite slope
@@ -29,18 +29,18 @@ class Task:
         self._stack_logs()
         self._choose_unknowns(names)
         self._set_starts(x0)
-        self._set_bounds(_by_name(bounds, "bounds"))
-        self._set_noise(_by_name(sensors, "sensors"))
+        self._set_bounds(as_dict(bounds, "bounds"))
+        self._set_noise(as_dict(sensors, "sensors"))
 
     def _stack_logs(self) -> None:
         system = self.system
-        experiments = [match(system, log) for log in self.logs]
+        experiments = self._experiments = [match(system, log) for log in self.logs]
         self.edges = np.cumsum([0, *map(len, self.logs)])
         self.time, self.u, self.p = (
             np.concatenate([getattr(each, part) for each in experiments]) for part in ("time", "u", "p")
         )
         self.lengths = np.concatenate([np.diff(each.time, append=each.time[-1]) for each in experiments])
-        self._logged = np.any([each.logged for each in experiments], axis=0)
+        self.unused = list(dict.fromkeys(name for each in experiments for name in each.unused))
         present = (
             label for each in experiments for label, y in each.readings.items() if not np.isnan(y).all()
         )
@@ -68,19 +68,12 @@ class Task:
             raise TypeError(f"parameters must be a list of names, not {names!r}.")
         if not names:
             raise ValueError("parameters is empty. Name a parameter to fit, or a state to fit its start.")
-        self.named = {name: self._elements(name) for name in names}
-        chosen = [label for name in names for label in self.named[name]]
-        for label in (label for label in chosen if chosen.count(label) > 1):
-            raise ValueError(f"parameters names {label!r} twice.")
+        self.named = unknowns(system, self._experiments, names, "parameters", "fitted")
+        chosen = [label for labels in self.named.values() for label in labels]
         self.parameters, self.starts = (
             np.array([layout.labels.index(label) for label in chosen if label in layout.labels], int)
             for layout in (system.p, system.x)
         )
-        signals = {label for v in system.p.variables.values() if v.signal is not None for label in v.labels}
-        for k in self.parameters:
-            if self._logged[k] or system.p.labels[k] in signals:
-                giver = "the log has a column for it" if self._logged[k] else "it is a function of time"
-                raise ValueError(f"{system.p.labels[k]!r} cannot be fitted, since {giver}.")
         starts = [system.x.labels[k] for k in self.starts]
         self.elements = [system.p.labels[k] for k in self.parameters] + starts * len(self.logs)
         self.labels = self.elements[: len(self.parameters)] + [
@@ -89,14 +82,6 @@ class Task:
             for label in starts
         ]
         self.scale = self._per_unknown("scale")
-
-    def _elements(self, name: str) -> list[str]:
-        variables = self.system.p.variables | self.system.x.variables
-        if name in variables:
-            return variables[name].labels
-        if name in self.system.p.labels or name in self.system.x.labels:
-            return [name]
-        raise unknown(name, variables, "parameter or state")
 
     def _per_unknown(self, field: str) -> np.ndarray:
         p, x = getattr(self.system.p, field), getattr(self.system.x, field)
@@ -114,12 +99,11 @@ class Task:
     def _set_bounds(self, bounds: dict[str, Any]) -> None:
         self.lower, self.upper = self._per_unknown("lower"), self._per_unknown("upper")
         for name, pair in bounds.items():
-            labels = self._elements(name)
+            labels = elements_of(self.system, name)
             if not set(labels) <= set(self.elements):
                 raise ValueError(f"bounds names {name!r}, which is not among the parameters to fit.")
-            kind = "p" if labels[0] in self.system.p.labels else "x"
-            stated = Variable.declare(name, kind, 0, np.zeros(len(labels)).squeeze(), pair, "", None)
-            for label, low, high in zip(labels, stated.lower, stated.upper, strict=True):
+            what = f"{'parameter' if labels[0] in self.system.p.labels else 'state'} {name!r}"
+            for label, low, high in zip(labels, *checked_bounds(pair, labels, what), strict=True):
                 places = np.array(self.elements) == label
                 self.lower[places], self.upper[places] = low, high
         for k in np.flatnonzero(self.lower == self.upper):
@@ -146,9 +130,3 @@ class Task:
                 f"{self.outputs[k]!r} has {self.counts[k]} reading(s), too few to tell its noise from "
                 f"{len(self.labels)} unknown(s). Give its standard deviation in sensors=."
             )
-
-
-def _by_name(values: Any, argument: str) -> dict[str, Any]:
-    if not isinstance(values, Mapping | None):
-        raise TypeError(f"{argument} must be a dict by name, not {values!r}.")
-    return dict(values or {})

@@ -12,14 +12,19 @@ from recede.model.expressions import operands, unwrap
 def _elementary(name: str, numeric: np.ufunc, symbolic: Any = None) -> Callable[..., Any]:
     symbolic = symbolic or getattr(ca, name)
 
-    def function(*arguments: Any) -> Any:
-        if len(arguments) != numeric.nin:
-            raise TypeError(f"{name} takes {numeric.nin} argument(s), not {len(arguments)}.")
+    def apply(*arguments: Any) -> Any:
         values = [unwrap(argument) for argument in arguments]
         if any(isinstance(value, ca.SX | ca.MX | ca.DM) for value in values):
             return symbolic(*values)
         return numeric(*values)
 
+    def unary(x: Any, /) -> Any:
+        return apply(x)
+
+    def binary(y: Any, x: Any, /) -> Any:
+        return apply(y, x)
+
+    function: Callable[..., Any] = unary if numeric.nin == 1 else binary
     function.__name__ = function.__qualname__ = name
     function.__doc__ = f"Elementwise `numpy.{numeric.__name__}` of numbers, arrays or model expressions."
     return function

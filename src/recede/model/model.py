@@ -17,7 +17,7 @@ from recede.model.names import listing, unknown
 from recede.model.overview import model_tables
 from recede.model.steady import SteadyState, find_steady_state
 from recede.model.system import System
-from recede.model.variables import KINDS, Variable, element_labels, numbers
+from recede.model.variables import KINDS, OVER_TIME, Variable, element_labels, numbers
 
 M = TypeVar("M", bound="Model")
 
@@ -265,7 +265,10 @@ class Model:
         what = f"The equation for {listing(labels, 3)}"
         column = self._checked(expression, what)
         if column.numel() != len(labels):
-            raise ValueError(f"{what} has {column.numel()} element(s) for {len(labels)} state(s).")
+            owners = (self._owners[symbol.element_hash()] for symbol in ca.symvar(column))
+            vectors = [v.name for v in owners if v and v.kind == "p" and v.size == column.numel() > 1]
+            advice = f" The parameter {vectors[0]!r} is a vector. {OVER_TIME}" if vectors else ""
+            raise ValueError(f"{what} has {column.numel()} element(s) for {len(labels)} state(s).{advice}")
         seen: set[str] = set()
         for label in labels:
             if label in self._rates or label in seen:

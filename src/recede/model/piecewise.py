@@ -30,7 +30,7 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Any:
     return ca.vertcat(*(_select(*row) for row in zip(*map(ca.vertsplit, columns), strict=True)))
 
 
-def maximum(a: Any, b: Any) -> Any:
+def maximum(a: Any, b: Any, /) -> Any:
     """The larger of two values, elementwise. Unlike `casadi.fmax`, it is safe under a root."""
     columns = _symbolic("maximum", a, b)
     if columns is None:
@@ -39,7 +39,7 @@ def maximum(a: Any, b: Any) -> Any:
     return ca.if_else(a <= b, b, a)
 
 
-def minimum(a: Any, b: Any) -> Any:
+def minimum(a: Any, b: Any, /) -> Any:
     """The smaller of two values, elementwise. Unlike `casadi.fmin`, it is safe under a root."""
     columns = _symbolic("minimum", a, b)
     if columns is None:

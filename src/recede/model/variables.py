@@ -11,9 +11,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from recede.model.names import listing, unknown
+from recede.model.names import listing, named_row, unknown
 
 KINDS = {"x": "state", "z": "algebraic variable", "u": "input", "p": "parameter"}
+OVER_TIME = "For values that change with time, give Schedule({time: value})."
 _FLOAT = np.dtype(float)
 _MOST_ELEMENTS = 100_000  # of one variable
 _MOST_NUMBERS = 100_000_000
@@ -83,6 +84,8 @@ class Variable:
         if size is not None and (not isinstance(size, int | np.integer) or size < 1):
             raise ValueError(f"The size of {what} must be a positive integer, not {size!r}.")
         signal = value if kind == "p" and callable(value) else None
+        if kind == "p" and isinstance(value, Mapping):
+            raise TypeError(f"The value of {what} is a dict. {OVER_TIME}")
         given = value is not None or kind != "z"
         first = (
             numbers(signal(0.0) if signal else value, f"The value of {what}") if given else np.array(np.nan)
@@ -96,7 +99,7 @@ class Variable:
         first = _spread(first, size, f"The value of {what}")
         if given:
             require_finite(first, labels, KINDS[kind])
-        lower, upper = _bounds(bounds, labels, what)
+        lower, upper = checked_bounds(bounds, labels, what)
         typical = _spread(np.nan if scale is None else scale, size, f"The scale of {what}")
         if scale is not None and not (np.isfinite(typical) & (typical > 0)).all():
             raise ValueError(f"The scale of {what} must be positive and finite, not {scale!r}.")
@@ -117,6 +120,8 @@ class Variable:
 
     def with_value(self, value: Any) -> Variable:
         signal = value if self.kind == "p" and callable(value) else None
+        if self.kind == "p" and isinstance(value, Mapping):
+            raise TypeError(f"The value of parameter {self.name!r} is a dict. {OVER_TIME}")
         return replace(self, value=self.check(signal(0.0) if signal else value), signal=signal)
 
 
@@ -132,7 +137,7 @@ def _spread(value: Any, size: int, what: str) -> np.ndarray:
     return np.broadcast_to(array, size).copy()
 
 
-def _bounds(bounds: Any, labels: list[str], what: str) -> tuple[np.ndarray, np.ndarray]:
+def checked_bounds(bounds: Any, labels: list[str], what: str) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(bounds, list) and any(isinstance(pair, tuple) for pair in bounds):
         raise ValueError(
             f"Write the bounds of {what} as (lower, upper), each a number or a list, "
@@ -215,8 +220,7 @@ class Layout:
         return self._pack_checked(values, default)
 
     def _pack_checked(self, values: Any, default: np.ndarray | None) -> np.ndarray:
-        if hasattr(values, "index") and hasattr(values, "to_dict") and values.index.inferred_type == "string":
-            values = values.to_dict()  # a row of a pandas table goes by name, not by position
+        values = named_row(values)
         if not isinstance(values, Mapping):
             array = numbers(values, f"The {self.kind}s ({listing(self.variables)}), unless given by name,")
             if array.ndim > 1 or array.size != self.size:
