@@ -18,8 +18,7 @@ GRAVITY = 981.0  # cm/s²
 SPLIT = (0.43, 0.34)  # the share of each pump's flow that goes straight to a lower tank
 
 tanks = rc.Model()
-# The lower bound keeps plans off an empty tank, where the root has no slope.
-h = tanks.state("h", [12.6, 13.0, 4.8, 4.9], bounds=(0.1, 20), unit="cm")
+h = tanks.state("h", [12.6, 13.0, 4.8, 4.9], bounds=(0, 20), unit="cm")
 v = tanks.input("v", [3.15, 3.15], bounds=(0, 10), unit="V")
 k = tanks.parameter("k", [3.14, 3.29], unit="cm³/Vs")
 leak = tanks.parameter("leak", 0.0, unit="cm³/s")

@@ -56,17 +56,13 @@ def test_save_does_not_pass_an_archive_off_as_a_table(mpc, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_tank_that_runs_empty_is_named_and_the_advice_works():
-    def controller(root):
-        m = rc.Model()
-        upper, lower = (m.state(name, 0.0, bounds=(0, 20)) for name in ("upper", "lower"))
-        m.ode(upper, 0.07 * m.input("v", 3.0, bounds=(0, 10)) - 0.11 * root(upper))
-        m.ode(lower, 0.11 * (root(upper) - root(lower)))
-        return rc.MPC(m, 5.0, 10, [rc.Track("lower", 0.0), rc.Moves("v", 0.01)])
-
-    with pytest.raises(rc.SolveError, match=r"slope of sqrt\((upper|lower)\)"):
-        controller(rc.sqrt).step([1.0, 1.0])
-    move = controller(lambda h: h / (h**2 + 1e-4) ** 0.25).step([1.0, 1.0])
+@pytest.mark.parametrize("root", [rc.sqrt, lambda h: h / (h**2 + 1e-4) ** 0.25], ids=["plain", "smoothed"])
+def test_two_tanks_can_be_run_empty(root):
+    m = rc.Model()
+    upper, lower = (m.state(name, 0.0, bounds=(0, 20)) for name in ("upper", "lower"))
+    m.ode(upper, 0.07 * m.input("v", 3.0, bounds=(0, 10)) - 0.11 * root(upper))
+    m.ode(lower, 0.11 * (root(upper) - root(lower)))
+    move = rc.MPC(m, 5.0, 10, [rc.Track("lower", 0.0), rc.Moves("v", 0.01)]).step([1.0, 1.0])
     assert np.isclose(move.u["v"], 0, atol=1e-6)
 
 
