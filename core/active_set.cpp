@@ -281,4 +281,19 @@ void ActiveSet::holding_forces(const Doubles& change, Doubles& forces) noexcept 
   for (int i = 0; i < n_working_; ++i) forces[working_[i]] = direction_[i];
 }
 
+double ActiveSet::fall(int row, const Doubles& forces) noexcept {
+  if (slot_[row] < 0) {  // those of the next inputs come at no extra cost
+    int batch[kLanes];
+    std::iota(batch, batch + kLanes, row);
+    fetch({batch, size_t(std::min(kLanes, problem_.n_inputs - row))});
+  }
+  for (int i = 0; i < n_working_; ++i) direction_[i] = column(row)[working_[i]];
+  solve_lower(direction_.data());
+  solve_upper(direction_.data());
+  double sum = dot(column(row), forces.data(), problem_.n_inputs);
+  for (int i = 0; i < n_working_; ++i)
+    sum -= direction_[i] * dot(column(working_[i]), forces.data(), problem_.n_inputs);
+  return sum;
+}
+
 }  // namespace recede

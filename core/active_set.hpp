@@ -25,6 +25,8 @@ class ActiveSet {
   bool is_optimal() const noexcept;
   // The forces on the working rows that cancel this change of the rows.
   void holding_forces(const Doubles& change, Doubles& forces) noexcept;
+  // How far a row falls under these forces on the inputs, while the working rows are held.
+  double fall(int row, const Doubles& forces) noexcept;
 
   Doubles rows, multipliers;
 

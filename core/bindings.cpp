@@ -270,6 +270,7 @@ void bind_methods(nb::module_& m) {
       .def_rw("with_costates", &Rti::with_costates)
       .def_rw("stage_tol", &Rti::stage_tol)
       .def_prop_ro("inputs", [](Rti& rti) { return view(rti.inputs); })
+      .def_ro("shortfall", &Rti::shortfall)
       .def_ro("leftover", &Rti::leftover)
       .def_ro("last_step", &Rti::last_step);
   nb::class_<InteriorPoint>(m, "InteriorPoint")

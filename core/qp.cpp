@@ -170,6 +170,16 @@ void Qp::expand(Iterate& step) noexcept {
                  step.z.data(), with_costates_ ? step.costates.data() : nullptr);
 }
 
+// The shift acts as a force against the step. Taking it away moves no input that the cost does not see.
+double Qp::shortfall() noexcept {
+  if (shift == 0.0 || crowded_) return damped ? kInf : 0.0;
+  for (int row = 0; row < problem_.n_inputs; ++row) slopes_[row] = shift * (set_.rows[row] - rows_[row]);
+  double most = 0.0;
+  for (int row = 0; row < problem_.nodes[0].nu; ++row)
+    most = std::max(most, std::abs(set_.fall(row, slopes_)));
+  return most;
+}
+
 double Qp::curvature_along(const Iterate& step) const noexcept {
   const int n = count(step.z);
   double sum = dot(step.costates.data(), affine_.defects.data(), n) +

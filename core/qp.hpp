@@ -28,6 +28,8 @@ class Qp {
   // Writes step.z, the change of the multipliers and, if they were in the gradient, of the costates.
   void expand(Iterate& step) noexcept;
 
+  // By about how much, at least, the shift has held back one of the root's inputs.
+  double shortfall() noexcept;
   // step' H step for that step, from the optimality conditions and with no sweep.
   double curvature_along(const Iterate& step) const noexcept;
   // The step for other vectors that leaves the working rows where they are.

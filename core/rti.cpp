@@ -70,6 +70,7 @@ Stop Rti::feedback(bool hold) noexcept {
   else
     stop = work_.qp.solve();
   if (stop == Stop::Ok && !std::isfinite(largest(work_.qp.rows()))) stop = Stop::QpFailed;
+  shortfall = stop == Stop::Ok ? work_.qp.shortfall() : 0.0;
   last_step = input_change(problem_.n_inputs);
   for (int row = 0; row < count(inputs); ++row) inputs[row] = problem_.snapped(row, work_.qp.rows()[row]);
   return stop;

@@ -15,7 +15,7 @@
 #define RECEDE_FLATTEN __attribute__((flatten))
 #define RECEDE_UNROLL _Pragma("GCC unroll 8")
 #else
-#define RECEDE_INLINE inline
+#define RECEDE_INLINE __forceinline
 #define RECEDE_FLATTEN
 #define RECEDE_UNROLL
 #endif

@@ -72,13 +72,15 @@ class Dense:
         return max(*abs(stationarity) / unit, *abs(point.defects), *abs(projected - mu / unit))
 
 
-def random_engine(seed, linear_solver="auto", curved=0.1):
+def random_engine(seed, linear_solver="auto", curved=0.1, lean=False):
     """A feasible problem on a random tree, with one state that all nodes share.
 
     The root's inputs generate none, some or all of the first state. Other nodes have 0, 1 or 2 inputs.
+    A `lean` problem is longer, and has costs and limits on the states at only every fifth node.
     """
     rng = np.random.default_rng(seed)
     nx, nw, count = int(rng.choice([2, 4, 9])), int(rng.choice([0, 3])), int(rng.integers(3, 13))
+    count *= 4 if lean else 1
     free = [0, nx // 2, nx][seed % 3]
     parents = [k - 1 if rng.random() < 0.6 else int(rng.integers(1, k)) for k in range(3, count + 1)]
     nodes = [(-1, nx - free, max(free, 1)), (0, nx, 2), (1, nx, 1)]
@@ -99,13 +101,18 @@ def random_engine(seed, linear_solver="auto", curved=0.1):
     step.next = ca.vertcat(x[0], 0.5 * x[1:] + mix(nx - 1, x, u, w, helper) + 0.3 * data[1:])
     step.residuals, step.limits = 0.3 * mix(2, u, w, helper), mix(1, x, u, w)
     node = Piece(x, u, data, residuals=ca.vertcat(x - data, 0.3 * u), costs=0.2 * u[0], limits=mix(2, x, u))
-    later = np.arange(2, len(nodes))
+    later, every = np.arange(2, len(nodes)), 5 if lean else 1
+    if lean:
+        step.residuals, step.limits = 0.3 * ca.vertcat(u, u[0] - u[1]), step.limits[:0, 0]
+        node.residuals = ca.vertcat(mix(1, x, u) - data[0], 0.3 * u)
     placements = [
         Placement(root, np.array([0]), np.array([1])),
         Placement(step, np.array([nodes[k][0] for k in later]), later, int(rng.integers(1, 3))),
-        Placement(node, np.arange(1, len(nodes))),
+        Placement(node, np.arange(1, len(nodes), every)),
     ]
-    form = Form(nodes, placements, Form(nodes, placements).offsets[later] + 1)
+    if lean:  # the leaves' inputs act on no step
+        placements.append(Placement(Piece(x, u, residuals=0.1 * u), later))
+    form = Form(nodes, placements, Form(nodes, placements).offsets[later[::every]] + 1)
     engine = Engine(form, [Block(placement.piece) for placement in placements], SECOND, linear_solver)
     engine.start[:] = rng.normal(size=nx - free)
     for index, table in enumerate(engine.tables):

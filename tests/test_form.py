@@ -78,6 +78,20 @@ def test_one_step_from_any_guess_solves_the_full_quadratic_program(seed, linear_
     assert Dense(engine).kkt_error() < 1e-9
 
 
+@pytest.mark.parametrize("seed", seeds(6, 40))
+def test_so_it_does_where_condensing_goes_by_the_few_outputs_and_the_start_is_news(seed):
+    engine = random_engine(seed, "condensed", curved=0, lean=True)
+    scatter(engine, seed)
+    engine.multipliers[:] = 0
+    rti = engine.method("Rti")
+    rti.with_costates = True
+    assert engine.run(lambda: rti.prepare(core.Matrices.GAUSS_NEWTON)) is Stop.OK
+    assert (rti.feedback(False), rti.finish()) == (Stop.OK, Stop.OK)
+    assert (
+        Dense(engine).kkt_error() < 1e-7
+    )  # the worst-conditioned seed leaves 3e-9, by the Riccati recursion too
+
+
 @pytest.mark.parametrize("seed", seeds(3, 25))
 def test_every_solver_finds_the_same_point_of_the_optimality_conditions(seed):
     reference = random_engine(seed)

@@ -10,7 +10,7 @@ from recede.control.settings import Settings
 from recede.learning.extension import GAIN
 from recede.lowering.draft import PieceDraft
 from recede.lowering.pieces import Pieces
-from recede.lowering.schemes import Map
+from recede.lowering.schemes import Map, takes_one_step
 from recede.lowering.transcription import Transcription
 from recede.problem.goals import Goals
 
@@ -25,7 +25,9 @@ class _SampledPieces(Pieces):
 
         end = draft.piece.next[: self.system.x.size]
         end += at(end, 1.0)
-        if not self.scheme.one_step:  # each later step of a sample takes back what the one before it added
+        if not takes_one_step(
+            self.scheme
+        ):  # each later step of a sample takes back what the one before it added
             end -= ca.if_else(draft.data("free"), 0, at(draft.state, 0.0))
         draft.finish(end)
         return draft

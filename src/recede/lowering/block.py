@@ -43,7 +43,7 @@ class Block:
         self._linearize = self._record([equations, defined, _nonzeros(transposed)])
         self._native: dict[int, Any] = {}
         self._orders: dict[int, Any] = {}
-        self._pivots: tuple[list[int], list[int]] | None = None
+        self._pivots: tuple[list[int], list[int]] | None = None if self.nw else ([], [])
 
     def _record(self, results: list[ca.SX], *more_arguments: ca.SX) -> Any:
         return record([*self.piece.arguments, *more_arguments], self.piece.without_helpers(results))

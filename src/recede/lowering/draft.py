@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from recede.lowering.block import Block
 from recede.lowering.engine import Fault
 from recede.model.system import Quantity, System
 from recede.problem.form import Piece, empty
@@ -186,6 +189,17 @@ class PieceDraft:
         used += [parts[name] for name in ("equations", "residuals", "costs", "limits")]
         clock = self.data("time").element_hash()
         self.uses_time = any(symbol.element_hash() == clock for symbol in ca.symvar(ca.vertcat(*used)))
+
+    def lowered(self, xu: np.ndarray, typical: Mapping[str, Any]) -> Block:
+        """With pivots that suit a typical point: `xu`, cut or filled with zeros, and data by kind, else 1."""
+        block = Block(self.piece)
+        if block.nw:
+            size, data = self.piece.arguments[0].numel(), np.ones(self.piece.data.numel())
+            xu = np.append(xu, np.zeros(size))[:size]
+            for slot in self.slots:
+                data[slot.columns] = typical.get(slot.kind, 1.0)
+            block.choose_pivots(xu, self.stage_guess(xu, self.system.z.value), data)
+        return block
 
     def stage_guess(self, state: np.ndarray, z: np.ndarray) -> np.ndarray:
         """A first guess of w, from a scaled state and the algebraic variables."""

@@ -16,6 +16,7 @@ from recede.problem.form import Form
 
 # Condensing squares the growth of a response, so beyond this it would lose half of the digits.
 _LARGEST_GROWTH = 1e4
+_HOPELESS_GROWTH = 1e6  # and here all but four, so it is given up even if it was asked for
 _MOST_ACTIVE = 128  # rows in the active-set method, whose work grows with their cube
 _NUMBERS = ("start", "lower", "upper", "penalty", "firmness")
 _BAD_PIVOT, _ILL_CONDITIONED = Stop.BAD_PIVOT, Stop.ILL_CONDITIONED
@@ -72,7 +73,7 @@ class Engine:
             )
             for p, block, lanes in zip(self.form.placements, self.blocks, self._lanes, strict=True)
         ]
-        growth = _LARGEST_GROWTH if self._automatic else np.inf
+        growth = _LARGEST_GROWTH if self._automatic else _HOPELESS_GROWTH
         work = core.Workspace(
             self.form.nodes, self.form.bounded_states.tolist(), groups, self.condensed, growth, _MOST_ACTIVE
         )

@@ -177,7 +177,8 @@ class Horizon:
         z[t.form.inputs] = np.clip(
             z[t.form.inputs], *(side[: len(t.form.inputs)] for side in (engine.lower, engine.upper))
         )
-        if nudge:
+        # A rounded root has a slope at its bound, but one that says nothing of the way ahead.
+        if nudge or (abs(np.append(engine.start[: system.x.size], inputs) - t.pieces.steep) < 1e-6).any():
             z[z == 0] = _NUDGE
             lower, upper = engine.lower[: len(t.form.bounded)], engine.upper[: len(t.form.bounded)]
             margin = _NUDGE * np.minimum(1.0, upper - lower)

@@ -7,9 +7,8 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from recede.lowering.block import Block
 from recede.lowering.draft import PieceDraft
-from recede.lowering.schemes import Scheme
+from recede.lowering.schemes import Scheme, takes_one_step
 from recede.model.scaling import typical_change
 from recede.problem.goals import Bound, Goals
 
@@ -40,10 +39,11 @@ class Pieces:
 
         drafts = {STEP: self._step(goals)} | {role: self._node(goals, role) for role in (BEFORE, AFTER, END)}
         self.drafts = {role: draft for role, draft in drafts.items() if draft is not None}
-        self.blocks = {role: Block(draft.piece) for role, draft in self.drafts.items()}
-        for role, draft in self.drafts.items():
-            if self.blocks[role].nw:
-                self._choose_pivots(draft, self.blocks[role], typical_step)
+        u = system.u.value / system.u.scale
+        xu = np.concatenate([self.declared_start(u), np.tile(u, 1 + queued)])
+        typical = {"time": 0.0, "length": typical_step, "parameters": system.p.value}
+        self.blocks = {role: draft.lowered(xu, typical) for role, draft in self.drafts.items()}
+        self.steep = goals.steep
 
     def algebraic_at(
         self, x: np.ndarray, u: np.ndarray, p: np.ndarray, time: float, guess: np.ndarray
@@ -57,17 +57,6 @@ class Pieces:
     def declared_start(self, inputs: np.ndarray) -> np.ndarray:
         """The scaled state of a node at the model's own values, after these scaled inputs."""
         return np.concatenate([self.system.x.value / self.system.x.scale, inputs[self.remembered]])
-
-    def _choose_pivots(self, draft: PieceDraft, block: Block, length: float) -> None:
-        system = self.system
-        state = self.declared_start(system.u.value / system.u.scale)
-        data = np.ones(draft.piece.data.numel())
-        for slot in draft.slots:
-            data[slot.columns] = {"time": 0.0, "length": length, "parameters": system.p.value}.get(
-                slot.kind, 1.0
-            )
-        xu = np.concatenate([state, np.resize(system.u.value / system.u.scale, draft.piece.u.numel())])
-        block.choose_pivots(xu, draft.stage_guess(state, system.z.value), data)
 
     def _scale(self, bound: Bound) -> np.ndarray:
         """A power of two for each element: how much it changes when the variables do, by their scales."""
@@ -89,7 +78,7 @@ class Pieces:
             z = draft.algebraic(point.x, point.fraction, ca.vertcat(*needed)) if point.z is None else point.z
             for index, bound in limits.items():
                 # With one step, its end is the next node, which checks what no input reaches.
-                at_node = point.fraction == 1 and self.scheme.one_step
+                at_node = point.fraction == 1 and takes_one_step(self.scheme)
                 elements = np.flatnonzero(bound.reached | (not at_node))
                 if len(elements):
                     value = draft.value(bound.quantity, point.x, z, point.fraction)

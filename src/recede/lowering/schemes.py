@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, Protocol
 
@@ -71,17 +71,13 @@ class Radau:
 
     points: int = 3
     steps: int = 1
-    tol: float | None = None
+    tol: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         check_count(self.points, "points", most=5)
         check_count(self.steps, "steps", most=_MOST_STEPS)
         if self.tol is not None and not 1e-12 <= check_positive(self.tol, "tol") < 1:
             raise ValueError(f"tol is a relative error, from 1e-12 to below 1, so it cannot be {self.tol:g}.")
-
-    @property
-    def one_step(self) -> bool:
-        return self.steps == 1 and self.tol is None
 
     def __repr__(self) -> str:
         return f"Radau(points={self.points}, steps={self.steps}{f', tol={self.tol:g}' if self.tol else ''})"
@@ -111,10 +107,6 @@ class RK4:
     def __post_init__(self) -> None:
         check_count(self.steps, "steps", most=_MOST_STEPS)
 
-    @property
-    def one_step(self) -> bool:
-        return self.steps == 1
-
     def _step(self, draft: Draft, x: ca.SX) -> Step:
         states, points = [x], []
         for fraction, weight, reach in (
@@ -139,13 +131,17 @@ class Map:
     """The step of a discrete-time model."""
 
     steps = 1
-    one_step = True
 
     def _step(self, draft: Draft, x: ca.SX) -> Step:
         return Step(draft.increment(x, draft.algebraic(x, 0.0), 0.0), [], [])
 
 
 Scheme = Radau | RK4 | Map
+
+
+def takes_one_step(scheme: Scheme) -> bool:
+    """In each interval."""
+    return scheme.steps == 1 and not (isinstance(scheme, Radau) and scheme.tol)
 
 
 def checked_scheme(scheme: Any, discrete: bool) -> Radau | RK4 | None:

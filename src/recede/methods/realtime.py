@@ -16,6 +16,10 @@ from recede.problem.goals import Goals
 
 _OK, _NEW = Stop.OK, core.Matrices.GAUSS_NEWTON
 NEGLIGIBLE = 1e-4  # a scaled step
+_HELD_BACK = (
+    "The step had to be damped, so the move falls short of the optimal one. "
+    "Give every input some weight, and bring the weights closer to each other."
+)
 
 
 class RealTime(Runner):
@@ -88,6 +92,8 @@ class RealTime(Runner):
                 return self._fail(stop)
             note = "The last plan was of no use, so the iteration restarted from the measured state."
         rti = self._rti
+        if rti.shortfall > NEGLIGIBLE:
+            note = _HELD_BACK
         self._growing = self._growing + 1 if not note and self._is_growing() else 0
         self._last_step = rti.last_step
         # New set points or parameters excuse one larger step.
