@@ -36,8 +36,8 @@ def model(bounded: bool = True) -> rc.Model:
     return m
 
 
-def controller(method: Any = None) -> None:
-    if method is not None:
+def controller(method: Any = None, discretization: Any = None) -> None:
+    if method is not None or discretization is not None:
         raise ValueError("The batch reactor has no input, so there is no controller to give a method to.")
 
 

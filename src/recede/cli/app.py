@@ -1,11 +1,11 @@
 """The commands."""
 
-from importlib import metadata
 from typing import Annotated
 
 import typer
 from rich.table import Table
 
+from recede import __version__
 from recede.cases import CASES
 from recede.cli.check import check_command
 from recede.cli.fit import fit_command
@@ -22,10 +22,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 def _version(asked: bool) -> None:
     if asked:
-        try:
-            print(f"recede {metadata.version('recede')}")
-        except metadata.PackageNotFoundError:
-            print("recede (from source, not installed)")
+        print(f"recede {__version__}")
         raise typer.Exit
 
 

@@ -34,7 +34,9 @@ class Tick:
     """One sample of a live loop, at the model's `time`.
 
     `state` is "advising", "manual", "automatic", "fallback", "holding", "handed back" or "disconnected".
-    `move` is empty unless the controller found one in time. `applied` are the inputs from now on, or NaN.
+    `message` has the causes. The rest are plain dicts by name, with NaN for what is not known: `read` is what
+    the device gave, `estimate` the states and estimated parameters, `move` the controller's inputs, and
+    `applied` the inputs from now on. `estimate` and `move` are empty unless they were found in time.
     """
 
     time: float

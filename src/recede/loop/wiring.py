@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from recede.estimation import Estimator
-from recede.model.names import unknown
+from recede.model.names import as_dict, unknown
 from recede.model.system import Quantity, System
 from recede.problem.goals import Goals
 from recede.problem.signals import Signal
@@ -121,11 +121,10 @@ def parameter_histories(
 
 
 def by_name(values: Any, argument: str) -> dict[str, Any]:
-    if values is None:
-        return {}
-    if not hasattr(values, "items") or not all(isinstance(name, str) for name, _ in values.items()):
+    entries = as_dict(values, argument)
+    if not all(isinstance(name, str) for name in entries):
         raise TypeError(f"{argument} must be a dict with names as keys, not {values!r}.")
-    return dict(values.items())
+    return entries
 
 
 def start_of(plant: System, x0: Any) -> np.ndarray:

@@ -88,9 +88,12 @@ def _outline(entry: dict[str, Any]) -> Outline:
 
 def _clock(point: dict[str, Any]) -> Clock:
     samples, stride, unit = _of(int, point["samples"]), _of(int, point["stride"]), point["time_unit"]
-    if not 0 < stride <= samples <= min(1e8, 1e4 * stride):
-        raise ValueError("not a count of samples")
-    return Clock(float(point["start"]), float(point["dt"]), samples, stride, unit and float(unit))
+    start, dt = float(point["start"]), float(point["dt"])
+    if not (
+        0 < stride <= samples <= min(1e8, 1e4 * stride) and dt > 0 and math.isfinite(start + samples * dt)
+    ):
+        raise ValueError("not a clock")
+    return Clock(start, dt, samples, stride, unit and float(unit))
 
 
 def run_line(outcome: Outcome) -> bytes:

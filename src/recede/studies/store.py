@@ -4,9 +4,9 @@ import contextlib
 import os
 import sys
 from collections.abc import Callable, Iterator
-from importlib import metadata
 from typing import Any
 
+import recede
 from recede.files.writing import Appender, checked_path
 from recede.model.names import listing
 from recede.studies.fingerprint import fingerprint
@@ -62,8 +62,4 @@ class Store:
 
 def _versions() -> dict[str, str]:
     """Another release may give other results, and another Python other digests."""
-    try:
-        own = metadata.version("recede")
-    except metadata.PackageNotFoundError:
-        own = "(from source)"
-    return {"recede": own, "Python": "{}.{}".format(*sys.version_info)}
+    return {"recede": recede.__version__, "Python": "{}.{}".format(*sys.version_info)}
