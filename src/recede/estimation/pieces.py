@@ -88,11 +88,12 @@ class Pieces:
         self.units = statement.scale[self.bounded]
         self.error_rows = self.noise_rows = self.outlier_rows = slice(0, 0)
         self.node, self.step = self._node(), self._step()
-        self.node_block, self.step_block = Block(self.node.piece), Block(self.step.piece)
+        system = statement.system
+        length, inputs, parameters = statement.dt / scheme.steps, system.u.value, system.p.value
+        typical = {"time": 0.0, "length": length, "inputs": inputs, "parameters": parameters}
+        self.node_block = self.node.lowered(statement.mean, typical)
+        self.step_block = self.step.lowered(statement.mean, typical)
         self.prior_block = Block(self._prior()) if extras else None
-        for draft, block in ((self.node, self.node_block), (self.step, self.step_block)):
-            if block.nw:
-                self._choose_pivots(draft, block)
 
     def _limit(
         self, draft: Draft, values: ca.SX, labels: list[str], sides: np.ndarray, units: np.ndarray
@@ -155,13 +156,3 @@ class Pieces:
         first = mean + ca.SX(ca.Sparsity.lower(size), root) @ sources
         following = ca.vertcat(empty(), first, carried)
         return Piece(carried, sources, ca.vertcat(mean, root), next=following, residuals=sources)
-
-    def _choose_pivots(self, draft: Draft, block: Block) -> None:
-        statement, system = self.statement, self.statement.system
-        length = statement.dt / self.scheme.steps
-        typical = {"length": length, "inputs": system.u.value, "parameters": system.p.value}
-        data, xu = np.zeros(draft.piece.data.numel()), np.zeros(draft.piece.arguments[0].numel())
-        for slot in draft.slots:
-            data[slot.columns] = typical.get(slot.kind, 0.0)
-        xu[: statement.size] = statement.mean
-        block.choose_pivots(xu, draft.stage_guess(xu, system.z.value), data)

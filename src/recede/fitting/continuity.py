@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -18,22 +20,22 @@ class Chain:
     ) -> None:
         count, size = free.shape
         self._free, self._band = free, 2 * size - 1
-        multipliers = np.arange(2 * size * count).reshape(count, 2, size)[:, 0]
-        changes = multipliers + size
         matrix = np.zeros((3 * self._band + 1, 2 * size * count), order="F")
-        for rows, columns, values in (
-            (changes[:, :, None], changes[:, None, :], hessians),
-            (multipliers, multipliers, np.where(free, 1.0, -slack)),
-            (multipliers, changes, ~free),
-            (multipliers[1:, :, None], changes[:-1, None, :], -transitions[1:] * ~free[1:, :, None]),
-        ):
-            matrix[2 * self._band + rows - columns, columns] = values
-            matrix[2 * self._band + columns - rows, rows] = values
+        # The band by columns. A node has a column for each of its multipliers m, then for each element of v.
+        by_m, by_v = matrix.T.reshape(count, 2, size, -1).swapaxes(0, 1)
+        middle, rows, columns = 2 * self._band, np.arange(size)[:, None], np.arange(size)
+        links = -transitions[1:] * ~free[1:, :, None]
+        by_m[:, :, middle] = np.where(free, 1.0, -slack)
+        by_m[:, :, middle + size] = by_v[:, :, middle - size] = ~free
+        by_v[:, columns, middle + rows - columns] = hessians
+        by_v[:-1, columns, middle + size + rows - columns] = links
+        by_m[1:, rows, middle - size - rows + columns] = links
         self._factors, self._pivots, _ = lapack.dgbtrf(matrix, self._band, self._band, overwrite_ab=True)
 
     def solve(self, forces: np.ndarray | float, gaps: np.ndarray | float) -> np.ndarray:
         """The v of H v + G' m = forces and G v - S m = gaps. All are nodes x elements x cases."""
-        right = np.stack(np.broadcast_arrays(gaps * ~self._free[..., None], forces), axis=1)
+        right = np.empty((len(self._free), 2, *np.broadcast(gaps, forces).shape[1:]))
+        right[:, 0], right[:, 1] = gaps * ~self._free[..., None], forces
         flat = right.reshape(-1, right.shape[-1])
         solution = lapack.dgbtrs(self._factors, self._band, self._band, flat, self._pivots)[0]
         return solution.reshape(right.shape)[:, 1]
@@ -54,8 +56,13 @@ class Continuity:
     def basis(self) -> np.ndarray:
         """Nodes x elements x directions: orthonormal changes that leave the gaps as they are."""
         weights, count = self._weights, self._count
-        # Any regular set of vectors to project would miss some direction for some model.
-        probes = np.random.default_rng(0).standard_normal((*weights.shape[:2], count + 2))
+        probes = _probes(*weights.shape[:2], count + 2)
         projected = self._chain.solve(self._unit * weights * probes, 0.0)
         _, sizes, turn = np.linalg.svd((weights * projected).reshape(-1, count + 2), full_matrices=False)
         return projected @ (turn[:count].T / sizes[:count])
+
+
+@lru_cache(maxsize=1)
+def _probes(*shape: int) -> np.ndarray:
+    """Any regular set of vectors to project would miss some direction for some model."""
+    return np.random.default_rng(0).standard_normal(shape)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import casadi as ca
 import numpy as np
 
@@ -16,8 +18,8 @@ class Guess:
     def __init__(self, task: Task) -> None:
         self.task, system = task, task.system
         outputs = system.expression(task.quantity)
-        slopes = ca.densify(ca.jacobian(outputs, system.x.symbol) @ ca.diag(ca.DM(system.x.scale)))
-        self._function = ca.Function("outputs", system.arguments, [ca.densify(outputs), slopes.T])
+        slopes = ca.densify(ca.jacobian(outputs, system.x.symbol))
+        self._at_rows = cache(system.function("outputs", ca.densify(outputs), slopes.T).map)
         self._direct = np.array([not ca.depends_on(each, system.z.symbol) for each in ca.vertsplit(outputs)])
         self.parameters = np.clip(
             task.p[0, task.parameters], *(side[: len(task.parameters)] for side in (task.lower, task.upper))
@@ -32,7 +34,7 @@ class Guess:
     def towards(self, states: np.ndarray, rows: np.ndarray, readings: np.ndarray) -> np.ndarray:
         """The nearest scaled states that give the readings, by Newton's method within their bounds."""
         task, system, count = self.task, self.task.system, len(rows)
-        function, z = self._function.map(count), np.tile(system.z.value, count)
+        function, z = self._at_rows(count), np.tile(system.z.value, count)
         margin = np.minimum(1e-6, (system.x.upper - system.x.lower) / system.x.scale / 4)
         box = system.x.lower / system.x.scale + margin, system.x.upper / system.x.scale - margin
         used = ~np.isnan(readings) & self._direct
@@ -42,13 +44,13 @@ class Guess:
                 function, states * system.x.scale, z, task.u[rows], task.p[rows], task.time[rows]
             )
             misses = np.where(used, (readings - values.reshape(count, -1)) / task.spread, 0.0)
-            slopes = slopes.reshape(*used.shape, -1) * (used / task.spread)[..., None]
+            slopes = slopes.reshape(*used.shape, -1) * (used / task.spread)[..., None] * system.x.scale
             size = np.abs(misses).max(axis=1)
             better = size < least
             best[better], least[better] = states[better], size[better]
             if not size.max() > 1e-6 and better.any():
                 break
-            misses, slopes = (np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in (misses, slopes))
+            misses, slopes = (np.where(np.isfinite(each), each, 0.0) for each in (misses, slopes))
             states = np.clip(states + (np.linalg.pinv(slopes, 1e-6) @ misses[..., None])[..., 0], *box)
         return best
 

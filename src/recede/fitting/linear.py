@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 RANK_TOL = 1e-7  # a singular value below this share of the largest is taken for zero
+_GRADES = np.linspace(0, 1, 100)  # of damping, on a logarithmic scale
 
 
 class LeastSquares:
@@ -32,17 +33,19 @@ class LeastSquares:
     def step(self, radius: float, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Levenberg and Marquardt's step of about that length at most, with lower <= rows step <= upper."""
         pull = -self.values * self.reach
-        most = max(np.linalg.norm(pull) / radius, self._least)
-        dampings = np.geomspace(self._least, most, 100)
-        lengths = np.linalg.norm(pull / (self.values**2 + dampings[:, None]), axis=1)
-        free = int(np.argmax(lengths <= 1.001 * radius))
-        for damping in dampings[[*range(0, free, 4), free]]:
+        bounded = bool((np.isfinite(lower) | np.isfinite(upper)).any())
+        most = max(np.sqrt(pull @ pull) / radius, self._least)
+        dampings = self._least ** (1 - _GRADES) * most**_GRADES
+        squares = ((pull / (self.values**2 + dampings[:, None])) ** 2).sum(axis=1)
+        free = int(np.argmax(squares <= (1.001 * radius) ** 2))
+        # Bounds may shorten a less damped step enough.
+        for damping in dampings[[*range(0, free * bounded, 4), free]]:
             root, self._damping = np.sqrt(self.values**2 + damping), damping
             step = pull / root**2
-            inside = bool(((lower <= rows @ step) & (rows @ step <= upper)).all())
-            if not inside and (np.isfinite(lower) | np.isfinite(upper)).any():
-                step = step + _nearest(rows / root, lower - rows @ step, upper - rows @ step) / root
-            if np.linalg.norm(step) <= radius:
+            change = rows @ step
+            if bounded and not ((lower <= change) & (change <= upper)).all():
+                step = step + _nearest(rows / root, lower - change, upper - change) / root
+            if step @ step <= radius**2:
                 break
         return step
 

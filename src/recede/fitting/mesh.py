@@ -8,6 +8,7 @@ import numpy as np
 
 from recede.fitting.task import Task
 from recede.lowering.schemes import RK4, Map, Radau, Scheme
+from recede.model.linear import Slopes
 
 _SEGMENTS = 32  # at least, if there are rows enough
 _LONGEST_SEGMENT = 128  # steps
@@ -88,16 +89,12 @@ class Pace:
     @classmethod
     def along(cls, task: Task, rows: np.ndarray, states: np.ndarray, parameters: np.ndarray) -> Pace:
         """At those rows, with these scaled states and parameters."""
-        system, n = task.system, task.system.x.size
-        values = [np.zeros(1)]
+        system, slopes, values = task.system, Slopes(task.system), [np.zeros(1)]
         for row, state in zip(rows, states, strict=True):
             x, u, p, t = state * system.x.scale, task.u[row], task.p[row].copy(), task.time[row]
             p[task.parameters] = parameters * system.p.scale[task.parameters]
             try:
-                slopes = system.linearization(x, system.consistent(x, u, p, t), u, p, t)[1].toarray()
-                inner = slice(n, n + system.z.size)
-                through = slopes[:n, inner] @ np.linalg.solve(slopes[inner, inner], slopes[inner, :n])
-                values.append(np.linalg.eigvals(slopes[:n, :n] - through))
+                values.append(np.linalg.eigvals(slopes.scaled(x, system.consistent(x, u, p, t), u, p, t)[0]))
             except ValueError:  # the fit itself says what is wrong there
                 continue
         rates = np.concatenate(values)

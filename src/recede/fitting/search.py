@@ -29,7 +29,7 @@ class Search:
         self.shooting, self.mesh, self.noise = shooting, shooting.mesh, noise
         self.task = task = self.mesh.task
         self.nodes = Nodes(self.mesh)
-        self.present = ~np.isnan(task.readings)
+        self._present = np.flatnonzero(~np.isnan(task.readings))
         self.exhausted = False
         self.left_over = 0.0  # what a search that stalled at a kink might have gained, in variances
 
@@ -74,18 +74,15 @@ class Search:
         closure = self._continuity.close(self.nodes.gaps(shot))
         effect = self._effect(closure[..., None])[..., 0]
         stride = shot.outputs.shape[1] // self.mesh.segment
-        return (
-            closure,
-            effect,
-            shot.outputs.reshape(-1, effect.shape[1])[stride * self.mesh.first_step] + effect,
-        )
+        outputs = shot.outputs.reshape(-1, effect.shape[1]).take(stride * self.mesh.first_step, 0)
+        return closure, effect, outputs + effect
 
     def weighted(self, errors: np.ndarray) -> np.ndarray:
-        return (errors / self.noise)[self.present]
+        return (errors / self.noise).take(self._present)
 
     def _effect(self, changes: np.ndarray) -> np.ndarray:
         effects = self._slopes.outputs @ changes
-        return effects.reshape(len(self.mesh.row), -1, changes.shape[2])[self.mesh.first_step]
+        return effects.reshape(len(self.mesh.row), -1, changes.shape[2]).take(self.mesh.first_step, 0)
 
     def _linearize(self, shot: Shot) -> bool:
         task = self.task
@@ -105,7 +102,8 @@ class Search:
         residual, basis = self.weighted(errors), self._continuity.basis()
         # Gaps give a flat direction a slope, and following that would open new gaps without end.
         doubt = min(np.abs(self.closure).max(), 1e-3)
-        self.model = LeastSquares((self._effect(basis) / self.noise[:, None])[self.present], residual, doubt)
+        jacobian = (self._effect(basis) / self.noise[:, None]).reshape(-1, basis.shape[2])
+        self.model = LeastSquares(jacobian.take(self._present, 0), residual, doubt)
         self._basis = basis @ self.model.turn
         self.directions = self._basis.reshape(shot.nodes.size, -1)[self.nodes.places]  # of the unknowns
         self._residual, self._cost = residual, float(residual @ residual)
@@ -123,12 +121,12 @@ class Search:
     def _advance(self, radius: float) -> tuple[float | None, float]:
         """One accepted step: its gain in variances, or None if there is none, and the next radius."""
         most, start = 1.0, self.shot.nodes
-        best = self.model.gain(self._step(1e3, 1.0))
+        best = self.model.gain(self._step(1e3, 1.0)) if np.abs(self.closure).max() > 1e-3 else 0.0
         while radius > 1e-11 and most > 1e-9:
             # A step that stops short closes only its share of the gaps, so the nodes stay near the readings.
             step = self._step(radius, 1.0)
             share = most
-            if np.abs(self.closure).max() > 1e-3 and best > 0:
+            if best > 0:
                 share *= max(0.1, 1 - np.sqrt(max(0.0, 1 - self.model.gain(step) / best)))
             step = step if share == 1 else self._step(radius, share)
             length = float(np.linalg.norm(step))

@@ -9,7 +9,7 @@ import numpy as np
 
 from recede.fitting.mesh import Mesh, usual_length
 from recede.fitting.task import Task
-from recede.lowering.block import FIRST, Block
+from recede.lowering.block import FIRST
 from recede.lowering.draft import PieceDraft
 from recede.lowering.engine import Engine
 from recede.lowering.native import Stop
@@ -30,6 +30,7 @@ class Step(PieceDraft):
         # Parameters that never change are constants of the tape, and take no room in each step's data.
         self.varying = np.flatnonzero(np.ptp(task.p, axis=0) > 0)
         _, length = self.data("time"), self.data("length")
+        self._scale, self._times = ca.SX(system.x.scale), dict[float | None, ca.SX]()
         self._inputs = self.data("inputs", system.u.size)
         self._parameters = ca.SX(task.p[0]) if system.p.size else ca.SX(0, 1)
         signals = self.data("signals", len(self.varying))
@@ -45,16 +46,16 @@ class Step(PieceDraft):
             end = ca.if_else(length > 0, end, self.state)
         self._append("limits", ca.vertcat(end, outputs))
         self.finish(ca.vertcat(end, fitted))
-        self.block = Block(self.piece)
         node = np.append(task.first_states[0] / system.x.scale, (task.p[0] / system.p.scale)[task.parameters])
         self.guess = self.stage_guess(node, system.z.value)
-        if self.block.nw:
-            data = np.concatenate([[task.time[0], usual_length(task)], task.u[0], task.p[0, self.varying]])
-            self.block.choose_pivots(node, self.guess, data)
+        typical = {"time": task.time[0], "length": usual_length(task), "inputs": task.u[0]}
+        self.block = self.lowered(node, typical | {"signals": task.p[0, self.varying]})
 
     def arguments(self, x: ca.SX, z: ca.SX, fraction: float | None) -> list[ca.SX]:
-        time = self.data("time") + (fraction * self.data("length") if fraction else 0)
-        return [x * self.system.x.scale, z, self._inputs, self._parameters, time]
+        if fraction not in self._times:
+            self._times[fraction] = self.data("time") + (fraction * self.data("length") if fraction else 0)
+        x = ca.SX.binary(ca.OP_MUL, x, self._scale)  # ten times as quick as the operator
+        return [x, z, self._inputs, self._parameters, self._times[fraction]]
 
 
 @dataclass(eq=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from graphlib import TopologicalSorter
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from scipy.sparse import csgraph
 
 from recede.model.names import listing
 from recede.model.newton import DENSE_SIZE, Matrix, factorize, newton
-from recede.model.numeric import Linearization, dependence, evaluate
+from recede.model.numeric import Linearization, dependence
 
 if TYPE_CHECKING:
     from recede.model.system import System
@@ -25,13 +26,13 @@ _NOT_INDEX_1 = (
 class _Divisible(Linearization):
     def part(self, rows: np.ndarray, columns: np.ndarray) -> Callable[..., tuple[np.ndarray, Matrix]]:
         """Evaluates some equations and their slopes in some variables: dense, if they are few."""
-        places = self._pattern.copy()
+        places = self.pattern.copy()
         places.data[:] = np.arange(places.nnz) + 1
         places = places[:, columns][rows].astype(int)
         dense = places.toarray() if len(rows) <= DENSE_SIZE else None
 
         def linearize(*arguments: Any) -> tuple[np.ndarray, Matrix]:
-            value, entries = evaluate(self._function, *arguments)
+            value, entries = self.entries(*arguments)
             if dense is not None:
                 return value[rows], np.concatenate([[0.0], entries])[dense]
             parts = entries[places.data - 1], places.indices.copy(), places.indptr.copy()
@@ -45,15 +46,27 @@ class AlgebraicPart:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        incidence = dependence(system.g, system.z.symbol)
-        self.equation_of = self._match(incidence)
-        # Variable i needs variable j if j appears in the equation paired with i.
-        self._needs = incidence[self.equation_of]
-        self._linearization = _Divisible(system.arguments, system.g, system.z.symbol)
-        self._whole = self._linearization.part(*[np.arange(system.z.size)] * 2)
+        self.equation_of = self._match() if system.z.size or system.g.numel() else np.zeros(0, int)
 
-    def _match(self, incidence: sparse.csr_array) -> np.ndarray:
-        labels, equations = self._system.z.labels, self._system.equation_labels
+    @cached_property
+    def _incidence(self) -> sparse.csr_array:
+        return dependence(self._system.g, self._system.z.symbol)
+
+    @cached_property
+    def _needs(self) -> sparse.csr_array:
+        """Variable i needs variable j if j appears in the equation paired with i."""
+        return self._incidence[self.equation_of]
+
+    @cached_property
+    def _linearization(self) -> _Divisible:
+        return _Divisible(self._system.arguments, self._system.g, self._system.z.symbol)
+
+    @cached_property
+    def _whole(self) -> Callable[..., tuple[np.ndarray, Matrix]]:
+        return self._linearization.part(*[np.arange(self._system.z.size)] * 2)
+
+    def _match(self) -> np.ndarray:
+        labels, equations, incidence = self._system.z.labels, self._system.equation_labels, self._incidence
         equation_of = np.full(len(labels), -1)
         if incidence.nnz:
             equation_of = csgraph.maximum_bipartite_matching(incidence, perm_type="row")

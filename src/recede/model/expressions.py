@@ -1,7 +1,7 @@
 """Accepting, walking and printing the user's CasADi expressions."""
 
 import math
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -64,7 +64,13 @@ def as_column(value: Any, what: str) -> ca.SX:
             f"{what} is a {value.size1()} by {value.size2()} matrix, not a vector. Vector variables are "
             "columns: use @ for a matrix product, and casadi.DM(array) * x for an elementwise one."
         )
-    return ca.densify(ca.vec(ca.SX(value)))
+    column = ca.SX(value)
+    return column if column.is_column() and column.is_dense() else ca.densify(ca.vec(column))
+
+
+def stacked(columns: Sequence[ca.SX]) -> ca.SX:
+    """One column, also of none. CasADi's `vertcat` takes ten times as long as a copy."""
+    return ca.vertcat(*columns) if len(columns) > 1 else ca.SX(columns[0]) if columns else ca.SX(0, 1)
 
 
 def check_expression(expression: ca.SX, own: Container[int], what: str) -> None:
@@ -75,7 +81,9 @@ def check_expression(expression: ca.SX, own: Container[int], what: str) -> None:
             f"{what} uses {listing(foreign)}, which this model did not declare. Use the symbols that its "
             "state, input, parameter and algebraic methods returned, not those of another model."
         )
-    function = ca.Function("check", [ca.vertcat(ca.SX(0, 1), *symbols)], [expression])
+    if expression.is_symbolic():
+        return
+    function = ca.Function("check", [stacked(symbols)], [expression])
     operation, constant = function.instruction_id, function.instruction_constant
     for k in range(function.n_instructions()):
         if operation(k) == ca.OP_CONST and math.isnan(constant(k)):

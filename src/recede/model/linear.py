@@ -13,8 +13,8 @@ from recede.model.system import System
 class Slopes:
     """A, B, C and D of the model and a column of quantities, with the algebraic variables eliminated."""
 
-    def __init__(self, system: System, column: ca.SX) -> None:
-        self._system = system
+    def __init__(self, system: System, column: ca.SX | None = None) -> None:
+        self._system, column = system, ca.SX(0, 1) if column is None else column
         variables = ca.vertcat(system.x.symbol, system.u.symbol, system.z.symbol)
         jacobian = ca.jacobian(ca.vertcat(system.f, column, system.g), variables)
         self._function = ca.Function("slopes", system.arguments, [jacobian])

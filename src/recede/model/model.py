@@ -11,7 +11,7 @@ import numpy as np
 
 from recede.display.tables import as_html
 from recede.model.disturbances import Disturbance, add_disturbances
-from recede.model.expressions import as_column, check_expression, text
+from recede.model.expressions import as_column, check_expression, stacked, text
 from recede.model.linear import expand
 from recede.model.names import listing, unknown
 from recede.model.overview import model_tables
@@ -241,7 +241,7 @@ class Model:
 
     def _make_symbol(self, variable: Variable) -> None:
         elements = [ca.SX.sym(label) for label in variable.labels]
-        self._symbols[variable.name] = ca.vertcat(*elements)
+        self._symbols[variable.name] = stacked(elements)
         self._owners.update((element.element_hash(), variable) for element in elements)
 
     def _checked(self, expression: Any, what: str) -> ca.SX:

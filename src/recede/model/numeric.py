@@ -1,5 +1,6 @@
 """Calling CasADi functions on NumPy arrays."""
 
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -38,11 +39,23 @@ class Linearization:
             )
         jacobian = ca.jacobian(column, variables)
         self._function = ca.Function("linearization", arguments, [column, jacobian])
-        self._pattern = pattern(jacobian.sparsity())
+        self._sparsity = jacobian.sparsity()
+
+    @cached_property
+    def pattern(self) -> sparse.csc_array:
+        return pattern(self._sparsity)
+
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each of the `entries`, which go column by column."""
+        rows, columns = self._sparsity.get_triplet()
+        return np.array(rows, int), np.array(columns, int)
+
+    def entries(self, *arguments: Any) -> list[np.ndarray]:
+        """The values, and the nonzeros of the Jacobian."""
+        return evaluate(self._function, *arguments)
 
     def __call__(self, *arguments: Any) -> tuple[np.ndarray, sparse.csc_array]:
-        value, entries = evaluate(self._function, *arguments)
-        like = self._pattern
+        (value, entries), like = self.entries(*arguments), self.pattern
         return value, sparse.csc_array((entries, like.indices.copy(), like.indptr.copy()), shape=like.shape)
 
 

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
 from recede.model.variables import Layout
 
@@ -19,6 +18,15 @@ _ROUNDS = 4
 _LEEWAY = 16.0  # by which an input's size may differ from what its effect suggests
 
 
+class _Gains(NamedTuple):
+    """The entries of a sparse matrix of `height` rows."""
+
+    row: np.ndarray
+    col: np.ndarray
+    data: np.ndarray
+    height: int
+
+
 def declared_magnitude(layout: Layout) -> np.ndarray:
     """What the declarations alone suggest; 0 where they say nothing."""
     value, reach = np.abs(layout.value), _largest_bound(layout)
@@ -28,7 +36,12 @@ def declared_magnitude(layout: Layout) -> np.ndarray:
 
 
 def _largest_bound(layout: Layout) -> np.ndarray:
-    return np.nan_to_num(np.abs([layout.lower, layout.upper]), posinf=0.0).max(axis=0)
+    return np.asarray(_magnitudes([layout.lower, layout.upper]).max(axis=0))
+
+
+def _magnitudes(values: Any) -> np.ndarray:
+    """0 for what is not finite."""
+    return np.where(np.isfinite(values), np.abs(values), 0.0)
 
 
 def choose_scales(system: System) -> list[np.ndarray]:
@@ -60,7 +73,7 @@ def choose_scales(system: System) -> list[np.ndarray]:
     return np.split(powers, np.cumsum([layout.size for layout in layouts[:-1]]))
 
 
-def _size_by_effect(gain: sparse.coo_array, known: np.ndarray, count: int) -> np.ndarray:
+def _size_by_effect(gain: _Gains, known: np.ndarray, count: int) -> np.ndarray:
     """For inputs that declare no size: 1, unless that moves the `known` sizes by far too much or little."""
     with np.errstate(all="ignore"):
         needed = known[gain.row] / gain.data
@@ -84,42 +97,44 @@ def typical_change(system: System, column: ca.SX, parameters: bool = False) -> n
     return 2.0 ** np.round(np.log2(np.where(np.isfinite(size) & (size > 0), size, 1.0)))
 
 
-def _row_maxima(gain: sparse.coo_array, size: np.ndarray) -> np.ndarray:
-    largest = np.zeros(gain.shape[0])
+def _row_maxima(gain: _Gains, size: np.ndarray) -> np.ndarray:
+    largest = np.zeros(gain.height)
     np.maximum.at(largest, gain.row, gain.data * size[gain.col])
     return largest
 
 
-def _responses(system: System) -> tuple[sparse.coo_array, np.ndarray, np.ndarray]:
+def _responses(system: System) -> tuple[_Gains, np.ndarray, np.ndarray]:
     """How far (x, z) move per unit of (x, z, u), how far by themselves, and which have their own pace."""
     nx, n = system.x.size, system.x.size + system.z.size
-    value, jacobian = system.linearization(
-        system.x.value, system.z.value, system.u.value, system.p.value, 0.0
-    )
+    entries = system.linearization.entries
+    value, slopes = entries(system.x.value, system.z.value, system.u.value, system.p.value, 0.0)
     # A slope such as cos(pi / 2) is rounding error: a nudge to the point changes it by far more than itself.
     x, z, u = (layout.value * (1 + 1e-10) for layout in (system.x, system.z, system.u))
-    nudged = system.linearization(x, z, u, system.p.value, 0.0)[1]
-    jacobian.data[np.abs(nudged.data) > 100 * np.abs(jacobian.data)] = 0.0
+    slopes[np.abs(entries(x, z, u, system.p.value, 0.0)[1]) > 100 * np.abs(slopes)] = 0.0
     order = np.concatenate([np.arange(nx), nx + system.algebraic.equation_of])
-    value, jacobian = value[order], jacobian.tocsr()[order]
+    rows, columns = system.linearization.places()
+    value, rows = value[order], np.argsort(order)[rows]
     if system.discrete:
         value[:nx] -= system.x.value
-    value, jacobian.data = (np.nan_to_num(np.abs(a), posinf=0.0) for a in (value, jacobian.data))
-    pace = jacobian.diagonal()
-    if system.discrete:
-        pace[:nx] = 1.0
-    else:
-        # An undamped oscillator has no diagonal, but sqrt(a_ij a_ji) is its frequency in any units.
-        states = jacobian[:nx, :nx]
-        pace[:nx] = np.sqrt(_row_maxima(states.multiply(states.T).tocoo(), np.ones(nx)))
+    value, slopes, own, pace = _magnitudes(value), _magnitudes(slopes), rows == columns, np.zeros(n)
+    pace[rows[own]] = slopes[own]
+    pace[:nx] = 1.0 if system.discrete else _frequencies(_Gains(rows, columns, slopes, nx))
     settles = pace > 0
     rates = pace[:nx][settles[:nx]]
     pace[:nx][~settles[:nx]] = np.median(rates) if rates.size else 1.0
     pace[pace == 0] = np.inf
-    gain = jacobian.tocoo()
-    gain.data = np.where(gain.row == gain.col, 0.0, gain.data / pace[gain.row])
+    gain = _Gains(rows, columns, np.where(own, 0.0, slopes / pace[rows]), n)
     drift = value / pace
     drift[nx:n] = 0.0
     # At rest, what remains of the rate is rounding error, which must not pass for a magnitude.
-    drift[_row_maxima(gain, np.ones(gain.shape[1])) > 1e12 * drift] = 0.0
+    drift[_row_maxima(gain, np.ones(n + system.u.size)) > 1e12 * drift] = 0.0
     return gain, drift, settles
+
+
+def _frequencies(slopes: _Gains) -> np.ndarray:
+    """An undamped oscillator has no diagonal, but sqrt(a_ij a_ji) is its frequency in any units."""
+    n = slopes.height
+    rows, columns, data = (part[(slopes.row < n) & (slopes.col < n)] for part in slopes[:3])
+    _, ours, mirrored = np.intersect1d(rows * n + columns, columns * n + rows, True, return_indices=True)
+    products = _Gains(rows[ours], columns[ours], data[ours] * data[mirrored], n)
+    return np.sqrt(_row_maxima(products, np.ones(n)))

@@ -13,7 +13,7 @@ import numpy as np
 
 from recede.model.algebraic import AlgebraicPart
 from recede.model.explain import first_fault, values_in
-from recede.model.expressions import as_column, check_expression, text
+from recede.model.expressions import as_column, check_expression, stacked, text
 from recede.model.names import listing, unknown
 from recede.model.numeric import Linearization, dependence
 from recede.model.scaling import choose_scales, declared_magnitude
@@ -68,7 +68,7 @@ class System:
         known |= dict.fromkeys(model._outputs, "output")
         for kind in KINDS:
             variables = [variable for variable in model._variables.values() if variable.kind == kind]
-            symbol = ca.vertcat(ca.SX(0, 1), *(model._symbols[variable.name] for variable in variables))
+            symbol = stacked([model._symbols[variable.name] for variable in variables])
             setattr(self, kind, Layout(kind, variables, symbol))
             getattr(self, kind).known = known
         if self.x.size == 0:
@@ -79,7 +79,7 @@ class System:
                 f"State {listing(missing)} has no equation. Add model.{method}(state, expression)."
             )
         self.f = ca.vertcat(*(model._rates[label] for label in self.x.labels))
-        self.g = ca.vertcat(ca.SX(0, 1), *model._equations)
+        self.g = stacked(model._equations)
         self.equation_labels = list(model._equation_labels)
         self.dynamics = self.function("dynamics", self.f, self.g)
         self.outputs = {
@@ -95,17 +95,18 @@ class System:
 
     def _start_algebraic(self) -> None:
         z, algebraic = self.z, self.algebraic
+        if not z.size:
+            return
         # Without a guess, 1 is safer than 0, where roots, logarithms and quotients are singular.
         guess = np.clip(np.where(np.isnan(z.scale), 1.0, z.scale), z.lower, z.upper)
         bounded = np.isfinite(z.upper - z.lower) & ((guess == z.lower) | (guess == z.upper))
         guess[bounded] = (z.lower[bounded] + z.upper[bounded]) / 2
         z.value = np.where(np.isnan(z.value), guess, z.value)
-        if z.size:
-            scale = declared_magnitude(z)
-            scale[scale == 0] = 1.0
-            # The declared state may be a placeholder. Whoever starts from it gets the error.
-            with contextlib.suppress(ValueError):
-                z.value = algebraic.solve(self.x.value, self.u.value, self.p.value, 0.0, z.value, scale)
+        scale = declared_magnitude(z)
+        scale[scale == 0] = 1.0
+        # The declared state may be a placeholder. Whoever starts from it gets the error.
+        with contextlib.suppress(ValueError):
+            z.value = algebraic.solve(self.x.value, self.u.value, self.p.value, 0.0, z.value, scale)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> System:
         return self
@@ -117,7 +118,7 @@ class System:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         for layout in self.layouts:
-            layout.symbol = ca.vertcat(ca.SX(0, 1), *map(ca.SX.sym, layout.labels))
+            layout.symbol = stacked([ca.SX.sym(label) for label in layout.labels])
             layout.freeze()
         self.t = ca.SX.sym("time")
         self.f, self.g = self.dynamics(*self.arguments)
@@ -190,11 +191,13 @@ class System:
         if isinstance(what, list | tuple) and what:
             parts = [self.quantity(item) for item in what]
             units = {part.unit for part in parts}
-            stacked = self.function("quantity", ca.vertcat(*map(self.expression, parts)))
+            function = parts[0].function
+            if len(parts) > 1:
+                function = self.function("quantity", ca.vertcat(*map(self.expression, parts)))
             labels = [label for part in parts for label in part.labels]
             name = listing((part.name for part in parts), 4)
             scalar = len(parts) == 1 and parts[0].scalar
-            return Quantity(name, scalar, labels, units.pop() if len(units) == 1 else "", stacked)
+            return Quantity(name, scalar, labels, units.pop() if len(units) == 1 else "", function)
         expression = as_column(what, "A quantity that is not a name")
         name = text(expression)
         check_expression(expression, self._owners, f"The expression {name}")

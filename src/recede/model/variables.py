@@ -134,7 +134,7 @@ def _spread(value: Any, size: int, what: str) -> np.ndarray:
     array = numbers(value, what)
     if array.shape not in ((), (size,)):
         raise ValueError(f"{what} has {array.size} elements, but the variable has {size}.")
-    return np.broadcast_to(array, size).copy()
+    return np.full(size, array)
 
 
 def checked_bounds(bounds: Any, labels: list[str], what: str) -> tuple[np.ndarray, np.ndarray]:
