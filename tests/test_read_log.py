@@ -260,7 +260,7 @@ def test_a_workbook(tmp_path):
     assert rc.read_log(path, sheet="Second").time.tolist() == [0, 30]
     other["XFD1000000"] = 1
     book.save(path)
-    with pytest.raises(ValueError, match="XFD1000000"):
+    with pytest.raises(ValueError, match="row 1,000,000 and column 16,384"):
         rc.read_log(path, sheet="Second")
 
 
@@ -324,3 +324,24 @@ def test_a_bad_log_is_refused(time, column, message):
 def test_the_readers_are_loaded_only_when_used():
     code = "import recede, sys; assert not {'pandas', 'python_calamine'} & {*sys.modules}"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "spelling", "seconds"),
+    [
+        ("20240131", "20240201", "%Y%m%d", 86400),
+        ("202401312359", "202402010000", "%Y%m%d%H%M", 60),
+        ("20240131235959", "20240201000000", "%Y%m%d%H%M%S", 1),
+    ],
+)
+def test_a_date_with_its_digits_run_together_is_not_taken_for_a_count(read, first, second, spelling, seconds):
+    text = f"time,y|{first},1|{second},2"
+    with pytest.raises(ValueError, match=f'time_format="{spelling}"'):
+        read(text)
+    assert read(text, time_format=spelling).time.tolist() == [0, seconds]
+
+
+def test_time_unit_is_never_ignored(read):
+    assert read("y,Ts (s)|1,30|2,|3,", time_unit=60).time.tolist() == [0, 0.5, 1]
+    with pytest.raises(ValueError, match="time_unit= cannot apply"):
+        read("y|1|2", dt=30, time_unit=60)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 Cell = str | float
+Row = tuple[int, Sequence[Cell]]  # its number as an editor or a spreadsheet shows it, and its cells
 
 _SPELLINGS = {
     decimal: re.compile(
@@ -25,6 +28,16 @@ _WITH_UNIT = re.compile(r"(.*\d) ?((?:[^\W\d]|[%°])[^\d]{0,9}\d?)")
 _HEADER_UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|(?:\s/|\sin\s|,)\s*(\S+)|/\s*(°\w|%|s|min|h))")
 _NOT_PLAIN = re.compile(r"[^0-9eE+.\n-]")
 _SWITCH = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
+
+
+def typed(value: Any) -> Cell:
+    """Numbers stay numbers. Dates and durations become text that can be read in only one way."""
+    if isinstance(value, int | float):
+        return float(value) if value == value else ""
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(abs(value.total_seconds()), 60)
+        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:012.9f}"
+    return "" if value is None else str(value)
 
 
 def tidy(cell: Cell) -> str:

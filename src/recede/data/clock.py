@@ -25,6 +25,7 @@ _SECONDS = {
     for name in names.split()
 }
 _COUNTS = {"spreadsheet": _DAY, "unix ms": 1e-3}
+_RUN_TOGETHER = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by the number of digits
 _STAMP = re.compile(
     r"(?:(?P<date>.+?)(?:,? |T|_))??"
     r"(?P<sign>-)?(?P<a>\d+):(?P<b>[0-5]\d)(?::(?P<c>[0-5]\d))?(?P<part>[.,]\d+)?"
@@ -65,12 +66,14 @@ class Clock:
         if self.time_format in _COUNTS:
             seconds = (values - values.min()) * _COUNTS[self.time_format]
             return seconds.round(3) / (self.time_unit or 1.0)
-        unit = _SECONDS.get(fold(column.unit), _SECONDS.get(re.split(r"[ _]", fold(column.header))[-1]))
-        if unit is None and self.time_format is None:
+        if _unit_of(column) is None and self.time_format is None:
             _refuse_disguised_dates(column, values)
+        return self.in_model_unit(column, values)
+
+    def in_model_unit(self, column: Column, values: np.ndarray) -> np.ndarray:
         if self.time_unit is None:
             return values
-        if unit is None:
+        if (unit := _unit_of(column)) is None:
             raise ValueError(f"Column {column.header!r} states no unit of time, so time_unit= cannot apply.")
         return values * (unit / self.time_unit)
 
@@ -171,6 +174,11 @@ class Clock:
         return (local - local[0]).total_seconds().to_numpy()
 
 
+def _unit_of(column: Column) -> float | None:
+    """In seconds."""
+    return _SECONDS.get(fold(column.unit), _SECONDS.get(re.split(r"[ _]", fold(column.header))[-1]))
+
+
 def _ordinals(dates: list[str], spelling: str) -> list[int]:
     """As far as they can be read that way."""
     days = []
@@ -191,6 +199,8 @@ def _refuse_disguised_dates(column: Column, values: np.ndarray) -> None:
     dated = re.search("date|datum|stamp", fold(column.header))
     if low > 25569 and high < 73050 and (dated or (len(steps) and np.median(np.abs(steps)) < 0.05)):
         meaning, option = "a spreadsheet's count of days", "spreadsheet"
+    elif digits := _run_together(values):
+        meaning, option = "a date with its digits run together", digits
     elif low > 1e12 and high < 4e12:
         meaning, option = "milliseconds since 1970", "unix ms"
     else:
@@ -199,3 +209,13 @@ def _refuse_disguised_dates(column: Column, values: np.ndarray) -> None:
         column.cells[0],
         f'may be {meaning}. Say time_format="{option}", or time_format="number" if it is not.',
     )
+
+
+def _run_together(values: np.ndarray) -> str | None:
+    """The format of numbers such as 20240131 and 20240131235959, which jump at each month or minute."""
+    spelling = _RUN_TOGETHER.get(len(f"{values[0]:.0f}"))
+    try:
+        dates = [datetime.strptime(f"{value:.0f}", spelling) for value in values[:100] if spelling]
+    except ValueError:
+        return None
+    return spelling if dates and all(1970 <= each.year < 2100 for each in dates) else None

@@ -45,7 +45,7 @@ def read_log(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> Log:
-    """Read a CSV, TSV or Excel file of up to 500 MB, or a pandas frame.
+    """Read a CSV or TSV file or a workbook of up to 500 MB, or a pandas frame.
 
     The encoding, separator, decimal sign, header and time column are found out. What can be read in two ways
     is a ValueError that names the row, the column and the option that settles it. Blanks and marks such as
@@ -71,6 +71,8 @@ def read_log(
         time, dt = None, float(time)
     if time is not None and dt is not None:
         raise ValueError("Give either time= or dt=, not both.")
+    if dt is not None and time_unit is not None:
+        raise ValueError("dt= is in the model's unit already, so time_unit= cannot apply. Leave it out.")
     for option, value in (("dt", dt), ("time_unit", time_unit)):
         if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
             raise ValueError(f"{option} must be a positive number, not {value!r}.")
@@ -104,12 +106,13 @@ def read_log(
         body = table.columns([*timed, *(k for each in places.values() for k in each)], [] if once else timed)
         numbers = Numbers(decimal, table.signs)
         values = _values(body, places, numbers, missing, asked, notes)
+        clock = Clock(time_format, day_first, timezone, time_unit)
         if dt or once:
-            step = dt or numbers.read(body[timed[0]])[0][0]
+            step = dt or clock.in_model_unit(body[timed[0]], numbers.read(body[timed[0]])[0])[0]
             times = step * np.arange(len(next(iter(values.values()))))
         else:
             stamp = _joined([body[k] for k in timed])
-            times = Clock(time_format, day_first, timezone, time_unit).read(stamp, numbers, notes)
+            times = clock.read(stamp, numbers, notes)
             times, values = _in_order(stamp, times, values, sort, repeated)
         vectors = (
             {n for n, h in columns.items() if not isinstance(h, str)} if isinstance(columns, Mapping) else ()

@@ -4,24 +4,19 @@ from __future__ import annotations
 
 import codecs
 import csv
-import datetime
 import io
 import itertools
 import re
-import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from recede.data.cells import Cell, fold, is_value
-from recede.model.names import listing, unknown
+from recede.data.cells import Row, fold, is_value, typed
+from recede.data.limits import LARGEST_FILE, check_size
+from recede.data.workbooks import SIGNATURES, sheet_rows
 
-LARGEST_FILE = 500_000_000  # bytes, after unpacking
-LARGEST_SHEET = 100_000_000  # cells
 HEAD = 1000  # the rows that are searched for a separator and a header
-
-Row = tuple[int, Sequence[Cell]]  # its number as an editor or a spreadsheet shows it, and its cells
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,11 +39,11 @@ class Source:
 def open_file(path: Path, wanted: list[str], encoding: str | None, sheet: str | int | None) -> Source:
     """By content, since exports are often text under the name of a workbook."""
     with path.open("rb") as file:
-        _check_size(path.stat().st_size)
+        check_size(path.stat().st_size)
         data = file.read(LARGEST_FILE + 1)
-    _check_size(len(data))
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return Source(_sheet_rows(data, sheet))
+    check_size(len(data))
+    if data.startswith(SIGNATURES):
+        return Source(sheet_rows(data, sheet))
     if sheet is not None:
         raise ValueError("This is a text file, which has no sheets. Leave out sheet=.")
     text, guessed = _decode(data, encoding, wanted)
@@ -72,16 +67,8 @@ def open_frame(frame: Any) -> Source:
         name = "time" if index.name is None else str(index.name)
         if fold(name) not in map(fold, names):
             names, columns = [name, *names], [index, *columns]
-    cells = [[_typed(value) for value in column.to_numpy(dtype=object, na_value=None)] for column in columns]
+    cells = [[typed(value) for value in column.to_numpy(dtype=object, na_value=None)] for column in columns]
     return Source(itertools.chain([(-1, names)], enumerate(zip(*cells, strict=True))), header_first=True)
-
-
-def _check_size(size: int) -> None:
-    if size > LARGEST_FILE:
-        raise ValueError(
-            f"It holds {size / 1e6:,.0f} MB, and the limit is {LARGEST_FILE / 1e6:.0f} MB. "
-            "Export fewer columns or a shorter period."
-        )
 
 
 def _decode(data: bytes, encoding: str | None, wanted: list[str]) -> tuple[str, str]:
@@ -147,57 +134,3 @@ def _split(lines: Any, separator: str) -> Iterator[Row]:
             number = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"Row {number} cannot be read: {error}. Check its quotation marks.") from None
-
-
-def _sheet_rows(data: bytes, sheet: str | int | None) -> Iterator[Row]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if data.startswith(b"PK"):
-            _check_archive(zipfile.ZipFile(io.BytesIO(data)))
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = book.sheet_names
-        if sheet is None:
-            filled = [name for name in names if _has_data(book.get_sheet_by_name(name))]
-            if len(filled) > 1:
-                raise ValueError(f"It has the sheets {listing(map(repr, filled))}. Choose one with sheet=.")
-            sheet = (filled or names)[0]
-        if isinstance(sheet, int) and 0 <= sheet < len(names):
-            sheet = names[sheet]
-        if not isinstance(sheet, str) or sheet not in names:
-            raise unknown(sheet, names, "sheet")
-        rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile) as error:
-        raise ValueError(f"It cannot be read as a workbook: {error}.") from None
-    return ((number, [_typed(value) for value in row]) for number, row in enumerate(rows, 1))
-
-
-def _has_data(sheet: Any) -> bool:
-    """Unlike a sheet of notes."""
-    rows = sheet.to_python(nrows=100) if sheet.height else []
-    return sum(any(is_value(_typed(value)) for value in row) for row in rows) > 1
-
-
-def _check_archive(archive: zipfile.ZipFile) -> None:
-    """A small workbook may unpack to a huge one, and one stray cell far away makes a huge rectangle."""
-    _check_size(sum(member.file_size for member in archive.infolist()))
-    for name in archive.namelist():
-        if name.startswith("xl/worksheets/"):
-            with archive.open(name) as member:
-                corner = re.search(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"', member.read(4096))
-            width = sum((letter - 64) * 26**k for k, letter in enumerate(corner[1][::-1])) if corner else 0
-            if corner and width * int(corner[2]) > LARGEST_SHEET:
-                raise ValueError(
-                    f"A sheet reaches to cell {(corner[1] + corner[2]).decode()}, and the limit is "
-                    f"{LARGEST_SHEET:,} cells. Delete the rows and columns beyond the log."
-                )
-
-
-def _typed(value: Any) -> Cell:
-    """Numbers stay numbers. Dates and durations become text that can be read in only one way."""
-    if isinstance(value, int | float):
-        return float(value) if value == value else ""
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(abs(value.total_seconds()), 60)
-        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:012.9f}"
-    return "" if value is None else str(value)

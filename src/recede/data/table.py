@@ -6,8 +6,8 @@ import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
 
-from recede.data.cells import Cell, Column, decimal_signs, fold, is_moment, is_value, split_unit, tidy
-from recede.data.sources import HEAD, Row, Source
+from recede.data.cells import Cell, Column, Row, decimal_signs, fold, is_moment, is_value, split_unit, tidy
+from recede.data.sources import HEAD, Source
 from recede.model.names import listing, unknown
 
 _TIME = re.compile(
