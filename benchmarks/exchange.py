@@ -6,6 +6,7 @@ travel as instruction lists with the operations spelt by name.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,11 +76,15 @@ class Description:
         """The map (x, u) -> x at the end of one interval, for a model without algebraic variables."""
         dynamics = from_graph(self.dynamics)
         start, z, u = self.symbols()
-        x, h = start, self.interval / self.steps
+        x = start
         for _ in range(self.steps):
-            k1 = dynamics(x, z, u)[0]
-            k2 = dynamics(x + h / 2 * k1, z, u)[0]
-            k3 = dynamics(x + h / 2 * k2, z, u)[0]
-            k4 = dynamics(x + h * k3, z, u)[0]
-            x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+            x = rk4_step(lambda at: dynamics(at, z, u)[0], x, self.interval / self.steps)
         return ca.Function("rk4", [start, u], [x])
+
+
+def rk4_step(rate: Callable[[ca.SX], ca.SX], x: ca.SX, h: float) -> ca.SX:
+    k1 = rate(x)
+    k2 = rate(x + h / 2 * k1)
+    k3 = rate(x + h / 2 * k2)
+    k4 = rate(x + h * k3)
+    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from benchmarks.timing import Contender
+from recede.control.access import rebuilt
 
 if TYPE_CHECKING:
     from benchmarks.problems import Problem
@@ -26,7 +27,7 @@ class Controller(Contender):
     def using(self, method: Any) -> Self:
         """The same problem under another method. It shares the tapes, so it has no set-up time of its own."""
         other = copy(self)
-        other.mpc, other.splits, other.setup = self.mpc._with(method=method), False, 0.0
+        other.mpc, other.splits, other.setup = rebuilt(self.mpc, method=method), False, 0.0
         return other
 
     def reset(self) -> None:

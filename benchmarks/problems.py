@@ -15,6 +15,7 @@ from benchmarks.bench import Bench, Task
 from benchmarks.exchange import Description, to_graph
 from benchmarks.ours import Controller
 from recede.cases import cart_pole, chain, coupled_columns, ldpe
+from recede.control.access import regulator_of
 from recede.model.system import System
 
 Y_CEILING = 2.2  # below the new grade's 2.239, so it must become active
@@ -46,14 +47,14 @@ class Problem:
         """Times recede on the states of its own closed loop, or the leader's. The peers get the same."""
         bench.progress(f"{self.name}: recede")
         states, _ = self.closed_loop((leader or ours).mpc, bench.count(self.peer_samples))
-        inputs = ours.mpc._system.u
+        inputs = regulator_of(ours.mpc).system.u
         description = describe(self.name, ours.mpc) if bench.peers else None
         return Task(self.name, description, states, bench.time(ours, states), inputs.upper - inputs.lower)
 
 
 def states_of(run: rc.Run, mpc: rc.MPC) -> np.ndarray:
     """A row for each move of the run."""
-    return np.column_stack([run[name] for name in mpc._system.x.variables])[:-1]
+    return np.column_stack([run[name] for name in regulator_of(mpc).system.x.variables])[:-1]
 
 
 def _columns(method: Any, at: str) -> rc.MPC:
@@ -68,10 +69,9 @@ def _limited_ldpe(method: Any, at: str) -> rc.MPC:
         rc.Limit("y", upper=Y_CEILING, at="everywhere"),
     ]
     free = ldpe.controller(rc.RTI(), at=at)
-    cost = [rc.Track(term.name, _setpoint(term), weight=term.weight, at=at) for term in free._goals.costs]
-    return rc.MPC(
-        model, free.dt, len(free._intervals), cost, limits, method=method, discretization=free.discretization
-    )
+    terms, horizon = regulator_of(free).goals.costs, len(regulator_of(free).settings.intervals)
+    cost = [rc.Track(term.name, _setpoint(term), weight=term.weight, at=at) for term in terms]
+    return rc.MPC(model, free.dt, horizon, cost, limits, method=method, discretization=free.discretization)
 
 
 PROBLEMS = {
@@ -89,19 +89,19 @@ LIMITED_LDPE = Problem("ldpe, limits", _limited_ldpe, 15, 5, integral=True)
 
 def describe(name: str, mpc: rc.MPC) -> Description:
     """What the controller solves, read from the controller itself so that the two cannot drift apart."""
-    system, scheme = mpc._system, mpc.discretization
+    system, scheme = regulator_of(mpc).system, mpc.discretization
     x, z, u = system.x.symbol, system.z.symbol, system.u.symbol
-    p = ca.DM(mpc._goals.parameter_values(np.zeros(1))[0])
+    p = ca.DM(regulator_of(mpc).goals.parameter_values(np.zeros(1))[0])
     f, g = system.dynamics(x, z, u, p, 0.0)
 
     of_state, of_input = [], []
-    for term in mpc._goals.costs:
+    for term in regulator_of(mpc).goals.costs:
         value = term.quantity.function(x, z, u, p, 0.0)
         residual = ca.DM(term.root) * (_without_algebraic(value, term.quantity, system, g) - _setpoint(term))
         (of_input if ca.depends_on(residual, u) else of_state).append(residual)
 
     layouts = {"x": system.x, "z": system.z, "u": system.u}
-    interval = float(mpc._intervals[0])
+    interval = float(regulator_of(mpc).settings.intervals[0])
     return Description(
         name=name,
         dynamics=to_graph(ca.Function("dynamics", [x, z, u], [f, g])),
@@ -111,7 +111,7 @@ def describe(name: str, mpc: rc.MPC) -> Description:
         scale={kind: layout.scale.tolist() for kind, layout in layouts.items()},
         lower=system.u.lower.tolist(),
         upper=system.u.upper.tolist(),
-        horizon=len(mpc._intervals),
+        horizon=len(regulator_of(mpc).settings.intervals),
         interval=interval,
         radau_points=scheme.points if isinstance(scheme, rc.Radau) else None,
         steps=scheme.steps,

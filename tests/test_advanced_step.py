@@ -7,6 +7,7 @@ import pytest
 from reactors import cooled_reactor
 
 import recede as rc
+from recede.control.access import copied
 
 VARIANTS = ("predicted", "direct", "shifted")
 
@@ -134,7 +135,7 @@ def test_a_stored_controller_goes_on_as_the_original(variant, cycle):
     for k in range(8):
         if k % 2:
             mpc.prepare()
-        copies.append(pickle.loads(pickle.dumps(mpc)) if k == 2 else mpc._copy())
+        copies.append(pickle.loads(pickle.dumps(mpc)) if k == 2 else copied(mpc))
         move = mpc.step(x)
         assert all(copy.step(x).u == pytest.approx(move.u, rel=1e-6) for copy in copies)
         x = [1.001 * move.plan[name][1] for name in "abT"]
@@ -151,3 +152,13 @@ def test_a_feedback_delay_costs():
     costs = [rc.simulate(mpc, **from_upset, delay=delay).cost for delay in (0, 1e-5, 0.05, 0.1)]
     assert costs[1] == pytest.approx(costs[0], rel=1e-3)
     assert 1.01 * costs[0] < costs[2] < costs[3]
+
+
+def test_a_correction_that_damping_holds_back_says_so():
+    m = rc.Model(discrete=True)
+    x, u = m.state("x", [1.0, 1.0]), m.input("u", [0.0, 0.0, 0.0], bounds=(-2, 2))
+    m.next(x, [x[0] + u[0] + u[2], x[1] + u[1]])
+    mpc = rc.MPC(m, 1, 5, rc.Track("x", 0, [1e10, 1]), method=rc.AdvancedStep())
+    mpc.step([1, 1])
+    move = mpc.step([0, 1])
+    assert move.u["u"][1] > -0.9 and "falls short" in move.message  # the optimum is -1

@@ -10,6 +10,7 @@ import pytest
 from reactors import cooled_reactor
 
 import recede as rc
+from recede.control.access import rebuilt, regulator_of
 from recede.lowering.native import Stop
 from recede.methods.converged import Converged
 from recede.methods.solvers import Report
@@ -56,12 +57,12 @@ def drive(mpc, samples, x=START):
 
 
 def let_finish(mpc):
-    if (job := mpc._runner._job) and job.future:
+    if (job := regulator_of(mpc).runner._job) and job.future:
         job.future.exception(PATIENCE)
 
 
 def assert_near_ideal(mpc, x, distance=2e-2):
-    wanted = mpc._with(method=None).step(x, mpc._last_input, mpc.time)
+    wanted = rebuilt(mpc, method=None).step(x, regulator_of(mpc).last_input, mpc.time)
     move = mpc.step(x)
     assert move.u == pytest.approx(wanted.u, rel=distance)
     return move
@@ -100,11 +101,11 @@ def test_feedback_goes_on_while_the_solve_is_late(gate, busy):
         move = assert_near_ideal(mpc, x)
         assert move.solver == "advanced step"
         x = following(move)
-    assert mpc._runner._newest.horizon.time == 0
+    assert regulator_of(mpc).runner._newest.horizon.time == 0
     gate.opened.set()
     let_finish(mpc)
     assert_near_ideal(mpc, x)
-    assert mpc._runner._newest.horizon.time == pytest.approx(0.3)
+    assert regulator_of(mpc).runner._newest.horizon.time == pytest.approx(0.3)
 
 
 def test_a_solve_is_waited_for_when_the_plan_runs_out(gate, busy):
@@ -112,7 +113,7 @@ def test_a_solve_is_waited_for_when_the_plan_runs_out(gate, busy):
     x = following(drive(mpc, 13, x)[-1])
     threading.Timer(0.05, gate.opened.set).start()
     assert mpc.step(x).solver == "advanced step"
-    assert gate.opened.is_set() and mpc._runner._newest.horizon.time == pytest.approx(0.3)
+    assert gate.opened.is_set() and regulator_of(mpc).runner._newest.horizon.time == pytest.approx(0.3)
 
 
 def test_a_failure_in_the_background_brings_a_solve_at_the_measured_state(gate, busy):
@@ -143,7 +144,7 @@ def test_a_solve_in_the_foreground_overtakes_the_thread(gate, busy):
     gate.opened.set()
     let_finish(mpc)
     assert assert_near_ideal(mpc, x).solver == "advanced step"
-    assert mpc._runner._newest.horizon.time == 10
+    assert regulator_of(mpc).runner._newest.horizon.time == 10
 
 
 def test_an_update_during_a_solve_holds_at_once_and_after_it(gate, busy):
@@ -175,11 +176,12 @@ def test_a_controller_can_be_stored_during_a_solve(gate, busy):
 def test_the_interpreter_can_exit_during_a_solve():
     script = """
 import recede as rc
+from recede.control.access import regulator_of
 from reactors import cooled_reactor
 mpc = cooled_reactor(rc.AdvancedStep(cycle=3), economic=True, horizon=300)
 mpc.step([1, 0, 330])
 mpc.prepare()
-print(mpc._runner._job.future is not None)
+print(regulator_of(mpc).runner._job.future is not None)
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, capture_output=True)
     assert (done.returncode, done.stdout.strip(), done.stderr) == (0, b"True", b"")

@@ -8,6 +8,7 @@ from classics import PROBLEMS
 from classics.judge import first_move, kkt_residual
 
 import recede as rc
+from recede.control.access import regulator_of
 
 NATIVE = rc.InteriorPoint(hand_over=False)
 SLOW_FOR_IPOPT = ("Free-flying robot", "Dido's problem", "Hang glider", "Shuttle re-entry")
@@ -37,9 +38,9 @@ def test_other_guesses_and_the_other_linear_solver(name):
     rng = np.random.default_rng(len(name))
     problem = replace(PROBLEMS[name].build(), intervals=24)
     mpc = problem.controller(rc.InteriorPoint(hand_over=False, linear_solver="condensed"))
-    inputs = mpc._system.u
+    inputs = regulator_of(mpc).system.u
     guess = inputs.value * rng.uniform(0.5, 2, inputs.size) + rng.uniform(0, 0.2, inputs.size)
-    move = mpc.step(mpc._system.x.value, np.clip(guess, inputs.lower, inputs.upper))
+    move = mpc.step(regulator_of(mpc).system.x.value, np.clip(guess, inputs.lower, inputs.upper))
     assert move.ok, move.message
     assert kkt_residual(mpc) < 1e-7
 
@@ -48,5 +49,5 @@ def test_the_residual_sees_a_point_that_is_not_optimal():
     problem = PROBLEMS["Van der Pol"].build()
     assert kkt_residual(first_move(problem, rc.InteriorPoint(tol=1e-2))[0]) > 1e-5
     mpc, _ = first_move(problem, NATIVE)
-    mpc._runner.horizon.engine.multipliers[:] *= 1.01
+    regulator_of(mpc).runner.horizon.engine.multipliers[:] *= 1.01
     assert kkt_residual(mpc) > 1e-5

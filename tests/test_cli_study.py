@@ -44,7 +44,8 @@ def test_a_study_is_tabled_stored_drawn_and_rerun(recede):
     )
     assert json.loads(recede(line).stdout)["runs"] == rows  # timings and all, so none was repeated
     assert (
-        json.loads(recede(f"{line} --rerun 5 --report b.html").stdout)["runs"]["run 5"]["cost"] == rows[5]["cost"]
+        json.loads(recede(f"{line} --rerun 5 --report b.html").stdout)["runs"]["run 5"]["cost"]
+        == rows[5]["cost"]
     )
     assert "differs in: seed" in recede(f"{line} --rerun 5 --seed 7").stderr
     assert "loop.py, run 5" in Path("b.html").read_text()

@@ -6,6 +6,7 @@ from control_problems import Problem
 from forms import Dense, seeds
 
 import recede as rc
+from recede.control.access import regulator_of
 from recede.lowering import engine
 
 
@@ -18,7 +19,7 @@ def test_it_reaches_the_optimum_of_random_problems(seed, monkeypatch):
     cost, inputs = problem.solved(mpc)
     assert cost == pytest.approx(best, rel=1e-7)
     assert inputs == pytest.approx(best_inputs, abs=1e-5)
-    assert Dense(mpc._runner.horizon.engine).kkt_error() < 1e-6
+    assert Dense(regulator_of(mpc).runner.horizon.engine).kkt_error() < 1e-6
 
 
 def saturated_tank(method, lowest=0.0):

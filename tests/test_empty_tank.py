@@ -91,6 +91,13 @@ def test_rounding_changes_nothing_away_from_the_bound(root):
         assert rounded == pytest.approx(exact, rel=1e-9, abs=0)
 
 
+def test_an_update_cannot_take_the_floor_away():
+    m = first_order(lambda x, u: u - 0.5 * rc.sqrt(x), start=0.5, state_bounds=(0, 2))
+    mpc = rc.MPC(m, 1, 5, rc.Track("x", rc.Schedule({0: -1, 4: 3})))
+    mpc.update(bounds={"x": (None, 0.4)})
+    assert mpc.step([0.5]).plan["x"][[2, -1]] == pytest.approx([0, 0.4], abs=1e-6)
+
+
 def test_without_the_bound_the_error_says_to_declare_it():
     m = first_order(lambda x, u: u - 0.5 * rc.sqrt(x), start=0.1, bounds=(-1, -0.5), last_input=-1)
     with pytest.raises(rc.SolveError, match=r"sqrt\(x\).*declare that bound"):

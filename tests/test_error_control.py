@@ -8,6 +8,7 @@ import pytest
 
 import recede as rc
 from recede.cases import coupled_columns
+from recede.control.access import regulator_of
 
 METHODS = [
     None,
@@ -54,7 +55,7 @@ def prediction_error(move, rate):
 
 
 def first_steps(mpc):
-    lengths = np.diff(mpc._runner.horizon.feed.edges[0])
+    lengths = np.diff(regulator_of(mpc).runner.horizon.feed.edges[0])
     return lengths[lengths > 0]
 
 
@@ -151,7 +152,7 @@ def test_a_tolerance_out_of_reach_is_reported():
 
 def test_the_columns_reach_their_optimum_on_few_steps():
     mpc = coupled_columns.controller(discretization=rc.Radau(points=5, tol=1e-6))
-    move = mpc.step(mpc._system.x.value, parameters=coupled_columns.DISTURBED_FEED)
+    move = mpc.step(regulator_of(mpc).system.x.value, parameters=coupled_columns.DISTURBED_FEED)
     assert move.cost == pytest.approx(0.1028945, rel=1e-5) and len(first_steps(mpc)) <= 8
     assert list(move.u.values()) == pytest.approx([0.0252121, 0.0127838, 0.2998020], abs=1e-6)
 

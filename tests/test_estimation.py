@@ -334,3 +334,9 @@ def test_an_estimate_is_read_by_name_and_names_the_rows_of_its_covariance():
     assert estimate["x"] == pytest.approx([2, 2]) and "k" in estimate
     with pytest.raises(KeyError, match="Did you mean 'k'"):
         estimate["K"]
+
+
+def test_a_move_in_place_of_its_inputs_is_pointed_out():
+    move = rc.MPC(tank(), 1.0, 3, [rc.Track("level", 1.0)]).step({"h": 0.3})
+    with pytest.raises(TypeError, match=r"not a whole Move\. Pass its \.u"):
+        rc.EKF(tank(), 1.0, {"level": 0.01}).step([0.3], u=move)

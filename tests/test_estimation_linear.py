@@ -10,6 +10,7 @@ from scipy.linalg import block_diag, expm
 
 import recede as rc
 from recede import EKF, MHE
+from recede.estimation.access import resume
 
 METHODS = {
     "default": None,
@@ -112,7 +113,7 @@ def test_an_estimator_resumes_from_a_mean_and_a_singular_covariance(make):
     estimator = make(linear.model, 1.0, *linear.noise[:2], {"x": 7.0, "d": 7.0})
     estimator.step(linear.y[0])
     linear.start += 1.0
-    estimator._resume(linear.start, linear.p)
+    resume(estimator, linear.start, linear.p)
     linear.check(estimator)
 
 

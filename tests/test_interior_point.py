@@ -8,6 +8,7 @@ from control_problems import Problem
 
 import recede as rc
 from recede.cases import cart_pole, coupled_columns
+from recede.control.access import rebuilt, regulator_of
 from recede.model.system import System
 
 NATIVE = rc.InteriorPoint(hand_over=False)
@@ -147,10 +148,12 @@ def test_ipopt_takes_a_cold_start_that_makes_no_progress():
 
 @pytest.mark.parametrize(("feed", "solver"), [((0.3, 0.4), "second derivatives"), ((0.6, 0.2), "interior")])
 def test_the_default_method_converges_on_the_columns_where_gauss_newton_stalls(feed, solver):
-    mpc = coupled_columns.controller(rc.SQP(max_iterations=40), rc.Radau(3, 2))._with(on_failure="fallback")
-    x, parameters = mpc._system.x.value, dict(zip(("zA", "zB"), feed, strict=True))
+    mpc = rebuilt(
+        coupled_columns.controller(rc.SQP(max_iterations=40), rc.Radau(3, 2)), on_failure="fallback"
+    )
+    x, parameters = regulator_of(mpc).system.x.value, dict(zip(("zA", "zB"), feed, strict=True))
     assert mpc.step(x, parameters=parameters).status == "not contracting"
-    mpc = mpc._with(method=None)
+    mpc = rebuilt(mpc, method=None)
     assert solver in mpc.step(x).solver
     assert kkt_residual(mpc) < 1e-7
 

@@ -6,6 +6,7 @@ from classics.judge import kkt_residual
 
 import recede as rc
 from recede.cases import ldpe
+from recede.control.access import copied, rebuilt, regulator_of
 from recede.model.system import System
 
 FULL = (140, 100)
@@ -28,7 +29,7 @@ def base():
 
 @pytest.fixture(scope="module")
 def first(base, plant):
-    mpc = base._copy()
+    mpc = copied(base)
     return mpc, mpc.step(System.of(plant).x.value)
 
 
@@ -38,7 +39,7 @@ def ideal(base):
 
 
 def loop(base, method):
-    return rc.simulate(base._with(method=method), **ldpe.scenario())
+    return rc.simulate(rebuilt(base, method=method), **ldpe.scenario())
 
 
 def test_first_problem(first):
@@ -50,7 +51,7 @@ def test_first_problem(first):
 
 
 def test_the_size_of_the_problem(first):
-    form = first[0]._runner.horizon.engine.form
+    form = regulator_of(first[0]).runner.horizon.engine.form
     stages = sum(np.prod(p.shape) * p.piece.w.numel() for p in form.placements)
     assert len(form.inputs) == 30
     assert stages + len(form.inputs) + 294 == 16_434  # the ends of the elements are shared
@@ -59,7 +60,7 @@ def test_the_size_of_the_problem(first):
 def test_the_plan_on_the_accurate_plant(first, plant):
     plan = first[1].plan
     fixed = {name: rc.Schedule(dict(zip(plan.time, plan[name], strict=False))) for name in ("Fb", "Fpu")}
-    mpc = first[0]._with(method=rc.RTI())
+    mpc = rebuilt(first[0], method=rc.RTI())
     mpc.update(bounds={name: (schedule, schedule) for name, schedule in fixed.items()})
     run = rc.simulate(mpc, 15)
     assert flows(run)[:15] == pytest.approx(flows(plan), abs=1e-8)
@@ -73,7 +74,7 @@ def test_the_linear_estimate_is_second_order_until_the_active_limits_change(firs
     slope = flows(mpc.sensitivity(layout.unpack(towards_b)).plan)
     assert slope[7] == pytest.approx([-444.217, 475.957], abs=0.01)
     for share, error in ((0.002, 0.00120), (0.004, 0.00478), (0.01, 0.75)):
-        exact = flows(mpc._copy().step(layout.value + share * towards_b, time=0).plan)
+        exact = flows(copied(mpc).step(layout.value + share * towards_b, time=0).plan)
         assert abs(flows(move.plan) + share * slope - exact).max() == pytest.approx(error, rel=0.1)
 
 

@@ -167,3 +167,9 @@ def test_a_long_horizon_on_an_unstable_plant_gives_the_regulator(method):
     m = first_order(lambda x, u: 2 * x + u, bounds=None, discrete=True)
     move = first_move(method, 200, [rc.Track("x", 0), rc.Track("u", 0)], model=m, x=1)
     assert move.u["u"] == near(-(1 + 5**0.5) / 2) and move.cost == near(1 + 5**0.5)
+
+
+@for_methods("interior point", "ipopt")
+def test_a_high_price_on_a_limit_that_is_kept_costs_no_accuracy(method):
+    move = first_move(method, 1, rc.Minimize("x"), rc.Limit("x", lower=1, soft=1e9))
+    assert move.u["u"] == near(1)

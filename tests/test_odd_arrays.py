@@ -10,6 +10,7 @@ import pytest
 from apart import run_apart
 
 import recede as rc
+from recede.control.access import regulator_of
 from recede.lowering.native import Stop, core
 
 
@@ -187,7 +188,7 @@ def try_the_bindings():
         rc.bound_parameters(m, rc.Log([0, 1], {"x": [1, 0.5]}), {"k": (0, 2)}, {"x": 0.1})
         (mpc := controller()).step([0, 0]), mpc.sensitivity({"k": [1, 1]})
     calls = [(getattr(core, name), spy.call_args.args) for name, spy in zip(names, spies, strict=True)]
-    engine, kalman = mpc._runner.horizon.engine, mhe._window.chain.kalman
+    engine, kalman = regulator_of(mpc).runner.horizon.engine, mhe._window.chain.kalman
     work, shift = engine.work, engine._settings["set_shift", 0]
     tape = spies[0].call_args.args
     calls += [
@@ -199,7 +200,7 @@ def try_the_bindings():
         (work.read_stages, (0,)),
         (work.write_stages, (0, engine.stages(0))),
         (work.reorder, (0, engine.blocks[0].order(engine.level), False)),
-        (mpc._derivatives._rti.differentiate, (engine.start.copy(), engine.tables)),
+        (regulator_of(mpc)._derivatives._rti.differentiate, (engine.start.copy(), engine.tables)),
         (kalman.begin, (np.eye(2), np.ones(2), False)),
         *((method, (0,)) for method in (kalman.correct, kalman.predict, kalman.run, kalman.slope)),
         (core.Paver(*calls[5][1]).pave, (np.array([[[0.0, 2.0]]]), np.ones(1), np.empty(0), 10, 0.01)),

@@ -5,6 +5,7 @@ from control_problems import Problem
 from forms import Dense, seeds
 
 import recede as rc
+from recede.control.access import regulator_of
 
 MIXES = [
     "unstable states",
@@ -27,7 +28,7 @@ def test_riccati_and_condensing_reach_the_optimum(seed):
         cost, inputs = problem.solved(mpc)
         assert cost == pytest.approx(best, rel=1e-7)
         assert inputs == pytest.approx(best_inputs, abs=1e-5)
-        assert Dense(mpc._runner.horizon.engine).kkt_error() < 1e-6
+        assert Dense(regulator_of(mpc).runner.horizon.engine).kkt_error() < 1e-6
 
 
 @pytest.mark.parametrize("method", [rc.RTI(), rc.RTI("frozen"), rc.RTI("auto")], ids=lambda m: m.jacobians)
@@ -47,7 +48,7 @@ def test_feedback_does_not_evaluate_the_model(linear_solver):
     problem = Problem(0, ["curved", "general"])
     intact, spoilt = (problem.controller(rc.RTI(linear_solver=linear_solver)) for _ in range(2))
     spoilt.prepare()
-    engine = spoilt._runner.horizon.engine
+    engine = regulator_of(spoilt).runner.horizon.engine
     engine.z[:] = float("nan")  # where the model would be evaluated
     assert spoilt.feedback(0.9 * problem.start).u["u"] == pytest.approx(
         intact.step(0.9 * problem.start).u["u"], abs=0

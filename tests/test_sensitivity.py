@@ -5,6 +5,7 @@ import pytest
 from reactors import cooled_reactor
 
 import recede as rc
+from recede.control.access import rebuilt
 
 START, PARAMETERS = {"a": 0.8, "b": 0.1, "T": 338.0}, {"k": 1.0, "feed": 330.0}
 STEPS = {"a": 1e-4, "T": 3e-3, "k": 1e-4, "feed": 1e-2}
@@ -36,7 +37,7 @@ def solved(mpc, name="a", change=0.0):
 @pytest.mark.parametrize(("limit", "method", "economic"), CASES)
 def test_against_finite_differences(limit, method, economic):
     mpc = cooled_reactor(METHODS[method], economic, LIMITS[limit])
-    move, other = solved(mpc), mpc._with(method=rc.InteriorPoint(1e-12))
+    move, other = solved(mpc), rebuilt(mpc, method=rc.InteriorPoint(1e-12))
     assert bool(move.violations) == limit.startswith("soft")
     assert limit == "none" or move.cost > solved(cooled_reactor(None, economic, [])).cost + 1e-4
     for name, step in STEPS.items():

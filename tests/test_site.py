@@ -1,38 +1,16 @@
 """The manual builds as a site with no broken link, and its reference is complete."""
 
-import inspect
 import re
 import subprocess
 import sys
-from functools import cached_property
 from pathlib import Path
 
 import pytest
+from public_surface import NAMES, attributes, samples
 
-import recede
-import recede.live
 from recede.cases import CASES
 
 ROOT = Path(__file__).parent.parent
-PUBLIC = {
-    f"{module.__name__}.{name}": getattr(module, name)
-    for module in (recede, recede.live)
-    for name in module.__all__
-}
-INTERNAL = {"one_step"}  # left out of the reference by mkdocs.yml
-
-
-def members(value):
-    """The methods and properties that a class gets from recede's own code."""
-    own = [base for base in getattr(value, "__mro__", ()) if base.__module__.startswith("recede")]
-    return {
-        name
-        for base in own
-        for name, member in vars(base).items()
-        if not name.startswith("_")
-        and name not in INTERNAL
-        and (inspect.isfunction(member) or isinstance(member, property | cached_property | classmethod))
-    }
 
 
 @pytest.fixture(scope="module")
@@ -44,18 +22,31 @@ def site(tmp_path_factory):
     return folder
 
 
-def test_the_site_builds_strictly_and_shows_every_public_name(site):
-    shown = set(re.findall(r'id="(recede[\w.]+)"', (site / "reference.html").read_text(encoding="utf-8")))
-    wanted = {*PUBLIC, *(f"{path}.{name}" for path, value in PUBLIC.items() for name in members(value))}
-    assert "recede.MPC.step" in wanted
-    assert wanted - shown == set()
+def test_the_site_builds_strictly_and_its_reference_has_every_public_name_and_attribute(site):
+    page = (site / "reference.html").read_text(encoding="utf-8")
+    entries = dict(re.findall(r'<h3 id="([\w.]+)"(.*?)(?=<h3 |</article>)', page, flags=re.DOTALL))
+    assert NAMES.keys() - entries.keys() == set()
+
+    def named(kind):
+        """What the entries of a class and of its bases show as code, as a heading or as an attribute."""
+        bases = {base.__name__ for base in kind.__mro__}
+        text = "".join(entry for path, entry in entries.items() if path.rpartition(".")[2] in bases)
+        marked = re.findall(r"<code[^>]*>(.*?)</code>|<h4 (.*?)>", text, flags=re.DOTALL)
+        return set(re.findall(r"\w+", " ".join(re.sub("<.*?>", " ", code) + at for code, at in marked)))
+
+    missing = [
+        f"{type(sample).__name__}.{name}"
+        for group in samples()
+        for sample in group
+        for name in set(attributes(sample)) - named(type(sample))
+    ]
+    assert not missing, " ".join(sorted(missing))
 
 
-@pytest.mark.parametrize("path", PUBLIC)
-def test_a_public_name_and_its_members_have_docstrings(path):
-    value = PUBLIC[path]
+@pytest.mark.parametrize("path", NAMES)
+def test_a_public_name_has_a_docstring(path):
+    value = NAMES[path]
     assert value.__doc__ and not value.__doc__.startswith(f"{value.__name__}(")  # a dataclass's stand-in
-    assert [name for name in members(value) if not inspect.getdoc(getattr(value, name))] == []
 
 
 def test_the_readme_lists_every_page():

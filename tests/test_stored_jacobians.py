@@ -8,6 +8,7 @@ from upsets import closed_loop
 
 import recede as rc
 from recede.cases import cart_pole, coupled_columns
+from recede.control.access import regulator_of
 from recede.lowering.native import Stop, core
 from recede.methods.frozen import StoredJacobians
 from recede.methods.realtime import RealTime
@@ -22,8 +23,8 @@ class Uncorrected(RealTime):
     """
 
     def __init__(self, mpc, is_exact):
-        super().__init__(mpc.method, mpc._transcription, mpc._goals)
-        self.is_exact, self.twin = is_exact, copy.deepcopy(mpc)._runner.horizon
+        super().__init__(mpc.method, regulator_of(mpc).transcription, regulator_of(mpc).goals)
+        self.is_exact, self.twin = is_exact, regulator_of(copy.deepcopy(mpc)).runner.horizon
 
     def _prepare(self):
         if self.is_exact(self.horizon.time):
@@ -69,8 +70,8 @@ def test_frozen_after_the_transient_follows_the_exact_loop(exact, frozen):
 
 def test_without_the_correction_the_loop_is_the_worst_of_the_three(exact, frozen):
     mpc = columns(rc.RTI())
-    mpc._runner = Uncorrected(mpc, lambda time: time <= 1000)
-    mpc._repeatable = lambda: mpc
+    regulator_of(mpc).runner = Uncorrected(mpc, lambda time: time <= 1000)
+    regulator_of(mpc).copy = lambda: regulator_of(mpc)  # so that simulate keeps that runner
     cost = columns_loop(mpc).cost
     assert cost == pytest.approx(0.1419, rel=0.03) and exact.cost < frozen.cost < cost
 
@@ -86,7 +87,7 @@ def test_matrices_from_the_old_steady_state_are_replaced_before_they_do_harm(met
 def test_unwatched_they_take_the_fractions_out_of_range_at_the_next_sample(monkeypatch):
     monkeypatch.setattr(StoredJacobians, "_DIVERGING", np.inf)
     mpc = columns(rc.RTI("frozen"))
-    start, feed = mpc._system.x.value, coupled_columns.DISTURBED_FEED
+    start, feed = regulator_of(mpc).system.x.value, coupled_columns.DISTURBED_FEED
     mpc.step(start)
     mpc.step(start, parameters=feed)
     fractions = table(mpc.step(start).plan, ["xA", "xB"])
@@ -114,7 +115,7 @@ def test_automatic_refreshes_through_the_feed_step_and_then_stops(exact):
 def iterate_in_place(mpc, count):
     mpc.update(parameters=coupled_columns.DISTURBED_FEED)
     for _ in range(count):
-        move = mpc.step(mpc._system.x.value)
+        move = mpc.step(regulator_of(mpc).system.x.value)
         yield table(move.plan, FLOWS), move.cost
 
 
@@ -132,7 +133,7 @@ def test_the_modified_gradient_reaches_the_optimum_linearly(optimum):
 
 def test_without_it_the_iteration_settles_beside_the_optimum(optimum):
     mpc = columns(rc.RTI())
-    mpc._runner = Uncorrected(mpc, lambda time: time <= 200)
+    regulator_of(mpc).runner = Uncorrected(mpc, lambda time: time <= 200)
     *_, (before, _), (plan, cost) = iterate_in_place(mpc, 45)
     assert np.abs(plan - before).max() < 1e-8
     # The reference keeps the algebraic part of its Jacobians fresh, and settles 1.3e-4 away at a cost 0.3 %

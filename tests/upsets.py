@@ -6,6 +6,7 @@ import numpy as np
 
 import recede as rc
 from recede.cases import chain, coupled_columns, ldpe
+from recede.control.access import rebuilt, regulator_of
 
 
 @cache
@@ -41,8 +42,8 @@ def _ldpe(rng):
 
 def closed_loop(plant, seed, method):
     """Two samples before the change, then the run after it; None if the controller fails."""
-    mpc = _controller(plant)._with(method=method)
-    start = mpc._system.x.value
+    mpc = rebuilt(_controller(plant), method=method)
+    start = regulator_of(mpc).system.x.value
     setpoints, scenario = {"columns": _columns, "chain": _chain, "ldpe": _ldpe}[plant](
         np.random.default_rng(seed)
     )

@@ -11,7 +11,7 @@ import do_mpc
 import numpy as np
 
 from benchmarks.branching import Branching
-from benchmarks.exchange import from_graph
+from benchmarks.exchange import from_graph, rk4_step
 from benchmarks.peers.with_do_mpc import configure, figures, pin_unused
 from benchmarks.timing import Contender
 
@@ -36,7 +36,9 @@ class DoMpcTree(Contender):
         model = do_mpc.model.Model("discrete")
         x, u = (model.set_variable(f"_{kind}", kind, (len(problem.guess[kind]), 1)) for kind in "xu")
         p = model.set_variable("_p", "p", (len(problem.branches[0]), 1))
-        following = ca.Function("step", [x, u, p], [_rk4(problem, x, u, p)])
+        dynamics = from_graph(problem.dynamics)
+        end = rk4_step(lambda at: dynamics(at, u, p), x, problem.interval)
+        following = ca.Function("step", [x, u, p], [end])
         limit = from_graph(problem.limit)
         model.set_rhs("x", reached := following(x, u, p))
         if as_state:
@@ -79,11 +81,3 @@ class DoMpcTree(Contender):
 
     def finish(self, answer: np.ndarray) -> tuple[np.ndarray, dict[str, float]]:
         return answer, figures(self.mpc)
-
-
-def _rk4(problem: Branching, x: ca.SX, u: ca.SX, p: ca.SX) -> ca.SX:
-    dynamics, h = from_graph(problem.dynamics), problem.interval
-    slopes = [dynamics(x, u, p)]
-    for share in (0.5, 0.5, 1.0):
-        slopes.append(dynamics(x + share * h * slopes[-1], u, p))
-    return x + h / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])

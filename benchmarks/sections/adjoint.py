@@ -13,6 +13,7 @@ from benchmarks.bench import Bench
 from benchmarks.ours import Controller
 from benchmarks.problems import PROBLEMS, Problem
 from benchmarks.results import Row, Table
+from recede.control.access import regulator_of
 from recede.lowering.native import Stop, core
 
 SWEEP_GOAL, FROZEN_GOAL = 2, 1.5
@@ -25,13 +26,13 @@ class Dissected(Controller):
     """Runs the parts of each preparation one by one, before the step that repeats them."""
 
     def step(self, x: np.ndarray) -> Any:
-        mpc, runner = self.mpc, self.mpc._runner
+        mpc, runner = self.mpc, regulator_of(self.mpc).runner
         horizon = runner.horizon
         self.parts = dict.fromkeys((*PARTS, "sweep"), 0.0)
         if horizon.has_plan:
             work, rti = horizon.engine.work, horizon.engine.method("Rti")
-            self._time("expansion", mpc._settle)
-            self._time("shift", horizon.move_to, mpc._goals, mpc.time, runner._shift)
+            self._time("expansion", regulator_of(mpc).settle)
+            self._time("shift", horizon.move_to, regulator_of(mpc).goals, mpc.time, runner._shift)
             self._time("simulation", work.evaluate, rti.stage_tol, False)
             self._time("Jacobians", work.evaluate, 0.0, True)
             self._time("sweep", work.gradient)

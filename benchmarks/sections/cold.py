@@ -17,6 +17,7 @@ from benchmarks.ours import Controller
 from benchmarks.problems import LIMITED_LDPE, PROBLEMS, Y_CEILING, Problem
 from benchmarks.results import Row, Table
 from benchmarks.settings import IPOPT
+from recede.control.access import regulator_of
 
 GOAL = 30
 COST_AGREEMENT = 1e-6
@@ -55,14 +56,14 @@ def _tuned_ipopt(settings: Mapping[str, Any]) -> Iterator[dict[str, float]]:
 
 def _inputs(move: rc.Move, mpc: rc.MPC) -> np.ndarray:
     """Of the whole plan, as shares of their ranges."""
-    inputs = mpc._system.u
+    inputs = regulator_of(mpc).system.u
     return np.column_stack([move.plan[name] for name in inputs.variables]) / (inputs.upper - inputs.lower)
 
 
 def _rows(bench: Bench, problem: Problem, table: Table) -> list[Row]:
     bench.progress(f"{problem.name}: recede")
     ours = Controller(problem, rc.InteriorPoint(hand_over=False), integral=True)
-    start = ours.mpc._system.x.value
+    start = regulator_of(ours.mpc).system.x.value
     seconds = bench.time(ours, start[None]).step[0]
     ours.reset()
     move = ours.step(start)

@@ -17,6 +17,7 @@ from benchmarks.results import Table
 from benchmarks.settings import DO_MPC_AS_SHIPPED, DO_MPC_ESTIMATOR, TOLERANCE
 from benchmarks.timing import Contender
 from recede.cases import batch_reactor, solar_collector
+from recede.estimation.access import statement_of
 
 GOAL = 20
 SCHEME = rc.Radau(points=3, steps=1)
@@ -29,7 +30,7 @@ class Estimator(Contender):
         start = perf_counter()
         self.mhe = build(method=rc.SQP(TOLERANCE, hessian="auto"), discretization=SCHEME)
         self.setup = perf_counter() - start
-        self.cold, self._readings = self.mhe.window + 1, self.mhe._sensors.size
+        self.cold, self._readings = self.mhe.window + 1, statement_of(self.mhe).sensors.size
 
     def reset(self) -> None:
         self.mhe.reset()
@@ -62,7 +63,7 @@ CASES = {
 
 def describe(mhe: rc.MHE) -> Monitoring:
     """What the estimator solves, read from the estimator itself."""
-    system, statement = mhe._system, mhe._statement
+    system, statement = statement_of(mhe).system, statement_of(mhe)
     x, u = system.x.symbol, system.u.symbol
     arguments = x, ca.SX(0, 1), u, ca.DM(system.p.value), 0.0
     readings = [quantity.function(*arguments) for quantity in statement.sensors.quantities.values()]
@@ -90,7 +91,9 @@ def run(bench: Bench) -> list[Table]:
         build, record = CASES[name]
         ours, samples = Estimator(build), record()
         samples = samples[: ours.cold + bench.count(len(samples))]
-        samples[0, : ours.mhe._sensors.size] = np.nan  # do-mpc has no reading at its window's first node
+        samples[0, : statement_of(ours.mhe).sensors.size] = (
+            np.nan
+        )  # do-mpc has no reading at its window's first node
         timing = bench.time(ours, samples)
         unit = np.ptp(timing.answers, axis=0).clip(min=1e-3)
         task = Task(name, describe(ours.mhe), samples, timing, unit, same=slice(ours.cold - 1, ours.cold))

@@ -17,6 +17,7 @@ from benchmarks.results import Table
 from benchmarks.settings import DO_MPC_AS_SHIPPED, DO_MPC_ESTIMATOR, TOLERANCE
 from benchmarks.timing import measure
 from recede.cases import semibatch_reactor
+from recede.control.access import regulator_of
 
 GOAL = 30
 LINEAR = 2  # the most that the time for each node may grow from the smallest tree to the largest
@@ -41,11 +42,12 @@ def problem_of(robust_horizon: int) -> Problem:
 
 def describe(mpc: rc.MPC) -> Branching:
     """What the controller solves, read from the controller itself."""
-    system, branches = mpc._system, mpc._goals.branches
+    goals = regulator_of(mpc).goals
+    system, branches = goals.system, goals.branches
     x, u, uncertain = system.x.symbol, system.u.symbol, ca.SX.sym("p", len(branches.columns))
     p = ca.SX(system.p.value)
     p[branches.columns.tolist()] = uncertain
-    arguments, cost, limit = (x, ca.SX(0, 1), u, p, 0.0), mpc._goals.costs[0], mpc._goals.limits[-1]
+    arguments, cost, limit = (x, ca.SX(0, 1), u, p, 0.0), goals.costs[0], goals.limits[-1]
     excess = limit.quantity.function(*arguments) - limit.upper.levels.item()
     layouts = {"x": system.x, "u": system.u}
     return Branching(
@@ -57,7 +59,7 @@ def describe(mpc: rc.MPC) -> Branching:
         guess={kind: layout.value.tolist() for kind, layout in layouts.items()},
         lower={kind: layout.lower.tolist() for kind, layout in layouts.items()},
         upper={kind: layout.upper.tolist() for kind, layout in layouts.items()},
-        horizon=len(mpc._intervals),
+        horizon=len(regulator_of(mpc).settings.intervals),
         interval=mpc.dt,
     )
 
@@ -69,7 +71,7 @@ def run(bench: Bench) -> list[Table]:
     problem, method = problem_of(1), rc.InteriorPoint(TOLERANCE)
     tight = Controller(problem, rc.InteriorPoint(1e-10))
     states, _ = problem.closed_loop(tight.mpc, bench.count(SAMPLES))
-    inputs = tight.mpc._system.u
+    inputs = regulator_of(tight.mpc).system.u
     timing = bench.time(Controller(problem, method), states)
     task = Task("reactor", describe(tight.mpc), states, timing, inputs.upper - inputs.lower)
     task.exact = measure(tight, states, 0.0).answers
@@ -86,7 +88,7 @@ def run(bench: Bench) -> list[Table]:
     for depth in (1, 2) if bench.quick else (1, 2, 3):
         bench.progress(f"reactor: robust horizon {depth}")
         ours = Controller(problem_of(depth), method)
-        tree, timing = ours.mpc._transcription.tree, bench.time(ours, states)
+        tree, timing = regulator_of(ours.mpc).transcription.tree, bench.time(ours, states)
         row = {"scenarios": len(tree.nodes), "nodes": len(tree.stage), **timing.cells()}
         row["per node"] = row["median"] / row["nodes"]
         if growth.rows:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -14,6 +13,8 @@ from benchmarks.bench import Bench
 from benchmarks.memory import in_new_process, resident
 from benchmarks.problems import PROBLEMS
 from benchmarks.results import Row, Table
+from recede.control.access import rebuilt, regulator_of
+from recede.control.plan import rows_of
 
 LINEAR = 2  # the most that the time and memory for each interval may grow
 CHOICE = 1.5
@@ -35,38 +36,41 @@ def _rod(method: Any) -> rc.MPC:
 
 def _steps(mpc: rc.MPC, seconds: float) -> list[float]:
     """Warm steps along the controller's own prediction."""
-    x, times = mpc._system.x.value, []
+    x, times = regulator_of(mpc).system.x.value, []
     while len(times) < 3 or (sum(times[1:]) < seconds and len(times) < 30):
         start = timing.clock()
         move = mpc.step(x)
         plan = move.plan  # the expansion belongs to the step
         times.append(timing.clock() - start)
-        x = plan._x[1]
+        x = rows_of(plan).x[1]
     return times[1:]
 
 
 def _measure(name: str, intervals: int, solver: str, seconds: float, cpu_time: bool) -> Row:
     timing.use_cpu_time(cpu_time)
     stated = (_rod if name == "rod" else PROBLEMS[name].controller)(rc.RTI(linear_solver="condensed"))
-    settings = replace(stated._settings, intervals=np.full(intervals, stated.dt), free_moves=intervals)
-    stated._build(stated._goals, settings, settings.transcription(stated._goals))
+    stated = rebuilt(stated, intervals=np.full(intervals, stated.dt), free_moves=intervals)
     before = resident("VmRSS")
-    mpc = stated._with(method=rc.RTI(linear_solver=solver))
+    mpc = rebuilt(stated, method=rc.RTI(linear_solver=solver))
     times = _steps(mpc, seconds)
     row = {
         "problem": name,
-        "states": mpc._system.x.size,
-        "intervals": len(mpc._move.plan.time) - 1,
-        "settings": solver,
+        "states": regulator_of(mpc).system.x.size,
+        "intervals": len(regulator_of(mpc).move.plan.time) - 1,
+        "settings": solver if _solver(mpc) == solver else f"{solver}, falls back",
     }
     row |= {
         "median": float(np.median(times)),
         "worst": max(times),
         "memory": before and resident("VmRSS") - before,
     }
-    automatic = stated._with(method=rc.RTI())
-    automatic.step(stated._system.x.value)
-    return row | {"chosen": automatic._runner.horizon.engine.condensed == (solver == "condensed")}
+    automatic = rebuilt(stated, method=rc.RTI())
+    automatic.step(regulator_of(stated).system.x.value)
+    return row | {"chosen": _solver(automatic) == solver}
+
+
+def _solver(mpc: rc.MPC) -> str:
+    return SOLVERS[regulator_of(mpc).runner.horizon.engine.condensed]
 
 
 def _ldpe_memory() -> Row:

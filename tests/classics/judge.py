@@ -4,12 +4,13 @@ import casadi as ca
 import numpy as np
 from scipy.sparse.linalg import spsolve
 
+from recede.control.access import regulator_of
 from recede.methods.ipopt import Program
 
 
 def first_move(problem, method):
     mpc = problem.controller(method)
-    return mpc, mpc.step(mpc._system.x.value)
+    return mpc, mpc.step(regulator_of(mpc).system.x.value)
 
 
 def kkt_residual(mpc):
@@ -17,7 +18,7 @@ def kkt_residual(mpc):
 
     The last two are relative to the size of the multipliers.
     """
-    engine = mpc._runner.horizon.engine
+    engine = regulator_of(mpc).runner.horizon.engine
     form, nx = engine.form, len(engine.start)
     program = Program(form, np.zeros(form.n_rows, bool))
     nlp, linked, equalities = program._nlp, program._linked, program._n_equalities

@@ -44,6 +44,3 @@ def fallback(
     move.status, move.message = diagnose(outcome.failure, outcome.iterations)
     move.violations = excess.violations(outcome.failure.point) if move.status is Status.INFEASIBLE else {}
     return move
-
-
-_on_inputs = input_limits

@@ -10,6 +10,7 @@ import numpy as np
 from recede.control.plan import Plan
 from recede.lowering.horizon import Solution
 from recede.model.expressions import nodes, operands, text
+from recede.problem.goals import Bound, Cost
 
 _AT_BOUND = 1e-3  # as a share of the variables' scales
 _NEAR = 0.1  # to a kink, likewise; a plan that passes through one counts as this near
@@ -80,7 +81,8 @@ def _switches(point: Solution) -> list[_Switch]:
     system, goals = point.transcription.system, point.goals
     rows = zip(ca.vertcat(system.f, system.g).nonzeros(), system.row_labels, strict=True)
     parts = [(row, label, _SMOOTH) for row, label in rows]
-    for term in (*goals.terms, *goals.limits):
+    terms: list[Cost | Bound] = [*goals.terms, *goals.limits]
+    for term in terms:
         advice = _LIFT if term.kind == "minimize" else _SMOOTH
         parts += [(row, term.label, advice) for row in system.expression(term.quantity).nonzeros()]
     found: list[_Switch] = []

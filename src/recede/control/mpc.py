@@ -19,6 +19,7 @@ from recede.model.names import listing
 from recede.model.system import System
 from recede.problem.goals import Goals
 from recede.problem.reach import out_of_reach
+from recede.problem.roots import within_roots
 from recede.problem.scenarios import Scenarios
 from recede.problem.target import SteadyTarget
 
@@ -171,6 +172,8 @@ class MPC:
         if scenarios is not None:
             goals = replace(goals, branches=goals.branches.renewed(scenarios, goals.system))
         goals.branches.check_certain(parameters)
+        if bounds is not None:
+            goals = within_roots(goals, regulator.transcription.pieces.steep)
         if setpoints:
             regulator.check_setpoints(goals)
         regulator.pursue(goals)
@@ -207,28 +210,3 @@ class MPC:
             f"MPC({system.x.size} states, {system.u.size} inputs, dt={self.dt:g}, "
             f"{len(regulator.settings.intervals)} intervals, {tree}{self.method})"
         )
-
-    # The old spellings, until their last users have moved to `access`.
-    def __getattr__(self, name: str) -> Any:
-        from recede.control import access
-
-        if name in ("_with", "_copy", "_repeatable"):
-            function = {"_with": access.rebuilt, "_copy": access.copied}.get(name, access.repeatable)
-            return lambda **changes: function(self, **changes)  # type: ignore[operator]
-        if name == "_intervals":
-            return self._regulator.settings.intervals
-        if name == "_derivatives":
-            return self._regulator._derivatives
-        if name[1:] in [
-            "system",
-            "goals",
-            "settings",
-            "transcription",
-            "runner",
-            "last_input",
-            "course",
-            "move",
-            "settle",
-        ]:
-            return getattr(self._regulator, name[1:])
-        return object.__getattribute__(self, name)

@@ -109,9 +109,6 @@ class Plan(Mapping[str, np.ndarray]):
                 continue
         return z
 
-    def later(self, times: np.ndarray, p: np.ndarray) -> Plan:  # SHIM
-        return later(self, times, p)
-
 
 class TreePlan(Plan):
     """The single path that it inherits is that of the central scenario."""

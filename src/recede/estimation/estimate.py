@@ -62,13 +62,9 @@ class Estimate:
         return self._split(self._path[-1] * self._statement.scale, self._sample.p)
 
     @property
-    def _x(self) -> np.ndarray:
-        return self._point()[0]
-
-    @property
     def states(self) -> dict[str, Any]:
         """The states alone, by name."""
-        return self._statement.system.x.unpack(self._x)
+        return self._statement.system.x.unpack(self._point()[0])
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -10,7 +10,9 @@ import numpy as np
 from recede.estimation.statement import Statement
 from recede.lowering.block import Block
 from recede.lowering.draft import PieceDraft
-from recede.lowering.schemes import Scheme
+from recede.lowering.schemes import Radau, Scheme
+from recede.model.roots import Rounding
+from recede.model.system import System
 from recede.problem.form import Piece, empty
 
 # The first columns of a step's data; the inputs and the parameters follow.
@@ -32,8 +34,10 @@ class Extras:
 class Draft(PieceDraft):
     """A node's state is the unknowns and any carried reading; its inputs are outliers, then process noise."""
 
-    def __init__(self, statement: Statement, carried: int, outliers: int, in_step: bool) -> None:
-        system, size = statement.system, statement.size
+    def __init__(
+        self, statement: Statement, system: System, carried: int, outliers: int, in_step: bool
+    ) -> None:
+        size = statement.size
         super().__init__(system, np.zeros(0, int), False)
         self._x = ca.SX.sym("x", size + carried)
         self._u = ca.SX.sym("u", outliers + statement.noise.shape[1])
@@ -46,7 +50,7 @@ class Draft(PieceDraft):
         self._inputs = ca.SX(self.data("inputs", system.u.size))
         self._parameters = ca.SX(self.data("parameters", system.p.size))
         if in_step:
-            held = times(statement.noise[system.x.size :], self.sources)
+            held = _product(statement.noise[system.x.size :], self.sources)
             on_parameters, on_inputs = ca.vertsplit(held, [0, system.p.size, held.numel()])
             self._parameters += on_parameters
             self._inputs += on_inputs
@@ -64,7 +68,7 @@ class Draft(PieceDraft):
         return next(slot.columns for slot in self.slots if slot.kind == kind)
 
 
-def times(matrix: np.ndarray, column: ca.SX) -> ca.SX:
+def _product(matrix: np.ndarray, column: ca.SX) -> ca.SX:
     if matrix.size == 0:
         return ca.SX.zeros(len(matrix))
     return ca.densify(ca.sparsify(ca.DM(matrix)) @ column)
@@ -75,6 +79,10 @@ class Pieces:
 
     def __init__(self, statement: Statement, scheme: Scheme, extras: Extras | None) -> None:
         self.statement, self.scheme, self.extras = statement, scheme, extras
+        self._system, self._measured = statement.system, list(statement.sensors.quantities.values())
+        if isinstance(scheme, Radau):
+            rounding = Rounding(self._system)
+            self._measured, self._system = list(map(rounding.quantity, self._measured)), rounding.system()
         readings = statement.sensors.size
         self.carried = readings if extras and extras.carries_reading else 0
         self.outliers = readings if extras and extras.huber else 0
@@ -105,10 +113,10 @@ class Pieces:
 
     def _node(self) -> Draft:
         statement, extras = self.statement, self.extras
-        system, sensors, size = statement.system, statement.sensors, statement.sensors.size
-        draft = Draft(statement, self.carried, self.outliers, in_step=False)
+        system, sensors, size = self._system, statement.sensors, statement.sensors.size
+        draft = Draft(statement, self._system, self.carried, self.outliers, in_step=False)
         bounded = np.flatnonzero(np.isfinite([system.z.lower, system.z.upper]).any(axis=0) & bool(extras))
-        measured = list(sensors.quantities.values())
+        measured = self._measured
         needed = [*map(system.expression, measured), *(system.z.symbol[k] for k in bounded.tolist())]
         z = draft.algebraic(draft.state, None, ca.vertcat(*needed))
         expected = ca.vertcat(*(draft.value(quantity, draft.state, z, None) for quantity in measured))
@@ -129,7 +137,7 @@ class Pieces:
             self.error_rows = self._limit(draft, errors, labels, extras.sensor_bounds, sensors.deviations)
         if extras and len(rows := np.flatnonzero(np.isfinite(extras.process_bounds).any(axis=0))):
             deviations = np.linalg.norm(statement.stated_noise[rows], axis=1)
-            noise = times(statement.stated_noise[rows] / deviations[:, None], draft.sources)
+            noise = _product(statement.stated_noise[rows] / deviations[:, None], draft.sources)
             labels = [f"the noise on {statement.labels[k]}" for k in rows]
             self.noise_rows = self._limit(draft, noise, labels, extras.process_bounds[:, rows], deviations)
         if self.outliers:
@@ -142,9 +150,9 @@ class Pieces:
 
     def _step(self) -> Draft:
         statement = self.statement
-        draft = Draft(statement, self.carried, self.outliers, in_step=True)
+        draft = Draft(statement, self._system, self.carried, self.outliers, in_step=True)
         end = ca.vertcat(self.scheme._step(draft, draft.state).end, draft.estimated)
-        added = times(statement.noise[statement.unknowns] / statement.scale[:, None], draft.sources)
+        added = _product(statement.noise[statement.unknowns] / statement.scale[:, None], draft.sources)
         draft.finish(ca.vertcat(end + draft.data("gain") * added, draft.carried))
         return draft
 

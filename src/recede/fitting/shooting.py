@@ -13,7 +13,8 @@ from recede.lowering.block import FIRST
 from recede.lowering.draft import PieceDraft
 from recede.lowering.engine import Engine
 from recede.lowering.native import Stop
-from recede.lowering.schemes import Scheme
+from recede.lowering.schemes import Radau, Scheme
+from recede.model.roots import Rounding
 from recede.problem.form import Form, Placement
 
 _STAGE_TOL = 1e-11
@@ -23,7 +24,14 @@ class Step(PieceDraft):
     """One step. Its rows are the states at its end, then the outputs at its start."""
 
     def __init__(self, task: Task, scheme: Scheme) -> None:
-        system, size = task.system, task.system.x.size
+        system, quantity, size = task.system, task.quantity, task.system.x.size
+        self.rounded = np.zeros(size, bool)  # the states that have a root rounded at their bound
+        if isinstance(scheme, Radau):
+            rounding = Rounding(system)
+            quantity, system = rounding.quantity(quantity), rounding.system()
+            self.rounded[:] = [
+                each.element_hash() in rounding.found for each in task.system.x.symbol.nonzeros()
+            ]
         super().__init__(system, np.zeros(0, int), may_hold=False, has_inputs=False)
         self._x = ca.SX.sym("x", size + len(task.parameters))
         self.state, fitted = ca.vertsplit(self._x, [0, size, self._x.numel()])
@@ -39,8 +47,8 @@ class Step(PieceDraft):
         for k, place in enumerate(task.parameters.tolist()):
             self._parameters[place] = fitted[k] * system.p.scale[place]
 
-        z = self.algebraic(self.state, None, system.expression(task.quantity))
-        outputs = self.value(task.quantity, self.state, z, None)
+        z = self.algebraic(self.state, None, system.expression(quantity))
+        outputs = self.value(quantity, self.state, z, None)
         end = scheme._step(self, self.state).end
         if system.discrete:
             end = ca.if_else(length > 0, end, self.state)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import compress
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _MOST_STEPS = 400_000  # or four for each row, if that is more
 _SHIFT, _BLUR = 0.1, 0.02
 # A drifting residual above these shares of the readings' spread calls for another start, and for a warning.
 _DOUBTFUL, _POOR = 0.2, 0.5
+_OVERDRAWN = 1e-3  # of a scale; less may be an error of integration
 
 
 class Solver:
@@ -52,6 +54,7 @@ class Solver:
         search = min(found, key=lambda each: self.task.counts @ np.log(each.rmse + self.task.least_noise))
         if not self.task.system.discrete:
             search = self._refine(search)
+        self._note_overdrawn(search)
         if poor := _unexplained(search, _POOR):
             self.notes.append(
                 f"The model explains little of {listing(poor)}. Check its units and its start, "
@@ -68,6 +71,16 @@ class Solver:
                 "standard errors are rough. Smooth the switch, or fit again from other values."
             )
         return search
+
+    def _note_overdrawn(self, search: Search) -> None:
+        """A rounded root has a value beyond its bound, but the user's model has none."""
+        x, path = self.task.system.x, search.shot.path
+        excess = np.maximum(x.lower / x.scale - path, path - x.upper / x.scale).max(axis=0)
+        if beyond := list(compress(x.labels, self._step(search.mesh.scheme).rounded & (excess > _OVERDRAWN))):
+            self.notes.append(
+                f"The fitted model takes {listing(beyond)} beyond its bounds, where its root may have no "
+                "value. Check the inputs and the start."
+            )
 
     def _attempts(self) -> Iterator[Search | None]:
         """Ways to a first solution, the most promising first. The second scheme is for when all fail."""

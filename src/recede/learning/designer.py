@@ -104,8 +104,8 @@ class Designer:
             regulator.start_from(tuple(self._guesses(goals, known, x, u, time, steps)) if cold else ())
             past = np.hstack([known.copies - central, self._whitened(known.fisher)])
             share = Schedule({time: self._share, time + (steps - 0.5) * self._dt: 0.0})
-            parameters = self._scaling() | {names.SHARE: share}
-            regulator.pursue(self._goals(goals, past).updated(parameters=parameters))
+            numbers = self._scaling() | {names.SHARE: share}
+            regulator.pursue(self._goals(goals, past).updated(parameters=numbers))
             advance = steps * self._share * np.eye(len(worth))[self._upper]
             move = regulator.step(np.concatenate([x, central, advance]), u, time)
             if move.ok:

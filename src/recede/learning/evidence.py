@@ -12,7 +12,7 @@ from recede.bounding.statement import Statement
 from recede.data import Log
 from recede.estimation.sensors import Sensors
 from recede.learning.extension import restated
-from recede.model.names import listing, unknown
+from recede.model.names import as_dict, listing, unknown
 from recede.problem.goals import Goals
 
 
@@ -24,15 +24,15 @@ class Evidence:
         self._system, self._model, self._tol, self._outliers = system, restated(system), tol, outliers
         self._columns = branches.columns
         self.prior = np.array([branches.values.min(axis=0), branches.values.max(axis=0)])
-        for argument, value in (("errors", errors), ("x0", {} if x0 is None else x0)):
-            if not isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
-                raise TypeError(f"{argument} must be a dict by name, not {value!r}.")
-        for name in (name for name in x0 or {} if name not in system.x.variables):
+        errors, x0 = as_dict(errors, "errors"), as_dict(x0, "x0")
+        for name in (name for name in errors if not isinstance(name, str)):
+            raise TypeError(f"The keys of errors must be names in quotes, but one is {name!r}.")
+        for name in (name for name in x0 if name not in system.x.variables):
             raise unknown(name, system.x.variables, "state")
         ends = np.zeros((2, system.p.size))
         ends[:, branches.columns] = self.prior
-        self._box = {name: tuple(system.p.unpack(ends)[name]) for name in branches.names} | dict(x0 or {})
-        self._errors, self._uncertain = dict(errors), branches.names
+        self._box = {name: tuple(system.p.unpack(ends)[name]) for name in branches.names} | x0
+        self._errors, self._uncertain = errors, branches.names
         if not errors:
             raise ValueError('errors is empty. Write, for example, {"level": 0.01}.')
         self._meters = Sensors(system, dict.fromkeys(errors, 1.0))
@@ -47,7 +47,7 @@ class Evidence:
             self.add(k * dt, system.x.value, system.u.value, system.p.value, np.zeros(self._meters.size))
         statement = Statement(system, self.log(), self._box, errors, tol, outliers)
         self.sensors = system.quantity(list(errors))
-        self.half_widths = np.ptp(statement._bands[: self.sensors.size], axis=1) / 2
+        self.half_widths = statement.half_widths
         self.clear()
 
     def clear(self) -> None:

@@ -17,18 +17,19 @@ from recede.lowering.transcription import Transcription
 from recede.methods.background import Job, Predictor
 from recede.methods.converged import Converged
 from recede.methods.options import AdvancedStep, converging
+from recede.methods.realtime import NEGLIGIBLE
 from recede.methods.runner import Outcome, Runner
 from recede.methods.sensitivity import factorise_solution
 from recede.problem.goals import Goals
 
 _OK = Stop.OK
-_NEGLIGIBLE = 1e-7  # scaled
+_SETTLED = 1e-7  # scaled
 _STALE = (
     "The active limits changed, which the plain update does not follow: the inputs are clipped to their "
     "bounds and the plan is not consistent with them."
 )
 _DAMPED = "The optimum solved ahead is not strict, so the correction was damped."
-_ILL_CONDITIONED = "The correction was ill-conditioned, so it was damped."
+_HELD_BACK = "The correction had to be damped, so the move falls short of the optimal one."
 _SOLVED_NOW = "No correction could serve, so the problem was solved at the measured state."
 
 
@@ -172,7 +173,7 @@ class Advanced(Runner):
                 stop = self._correct(rti, hold)
             if stop is _OK and (self._stiffened is None or self._still_active(self._stiffened)):
                 self._pending = True
-                note = _ILL_CONDITIONED if rti.damped else self._note
+                note = _HELD_BACK if rti.shortfall > NEGLIGIBLE else self._note
                 note = _STALE if hold and not rti.is_consistent() else note
                 return Outcome(
                     self.horizon.engine.rti_inputs, "advanced step", self._iterations, True, "", note
@@ -190,7 +191,7 @@ class Advanced(Runner):
         engine = self.horizon.engine
         values = engine.work.qp_rows[rows]
         gaps = np.minimum(abs(values - engine.lower[rows]), abs(values - engine.upper[rows]))
-        return bool(gaps.max() <= _NEGLIGIBLE)
+        return bool(gaps.max() <= _SETTLED)
 
     def _correct(self, rti: Any, hold: bool) -> Any:
         last_step = np.inf
@@ -198,9 +199,9 @@ class Advanced(Runner):
             for phase in (rti.finish, lambda: rti.prepare(core.Matrices.FROZEN), lambda: rti.feedback(hold)):
                 if (stop := phase()) is not _OK:
                     return stop
-            if rti.last_step <= _NEGLIGIBLE**2:
+            if rti.last_step <= _SETTLED**2:
                 break
-            if rti.last_step > max(last_step, _NEGLIGIBLE):
+            if rti.last_step > max(last_step, _SETTLED):
                 return Stop.NOT_CONTRACTING
             last_step = rti.last_step
         return _OK
@@ -238,11 +239,10 @@ class Advanced(Runner):
 
 
 def _padded(solution: Solution, intervals: int) -> Solution:
-    """The solution of a tail problem, with its end held to the length of every other plan."""
+    """The solution of a tail problem, with the times and parameters of a plan of the full length."""
     missing = intervals - len(solution.transcription.intervals)
     if not missing:
         return solution
     t, held = copy(solution.transcription), ((0, missing), (0, 0))
-    t.states, t.inputs = np.pad(t.states, held, "edge"), np.pad(t.inputs, held, "edge")
     t.times = np.append(t.times, t.times[-1] + t.dt * np.arange(1, missing + 1))
     return replace(solution, transcription=t, parameters=np.pad(solution.parameters, held, "edge"))

@@ -115,16 +115,16 @@ class Program:
             data.append(ca.vec(table))
         self._linked = np.concatenate(linked)
         self._cuts = np.cumsum([unknown.numel() for unknown in unknowns])
-        above, below, penalty = (ca.MX.sym(name, len(self._soft)) for name in ("above", "below", "penalty"))
+        above, below, penalty, unit = (ca.MX.sym("soft", len(self._soft)) for _ in range(4))
         all_rows = ca.vertcat(*rows)
         if len(self._soft):
-            all_rows[self._soft.tolist()] -= above - below
-            cost += ca.dot(penalty, above + below)
+            all_rows[self._soft.tolist()] -= (above - below) / unit
+            cost += ca.dot(penalty / unit, above + below)
         equalities = ca.vertcat(*defects, *equations)
         self._n_equalities = equalities.numel()
         self._nlp = {
             "x": ca.vertcat(*unknowns, above, below),
-            "p": ca.vertcat(*data, penalty),
+            "p": ca.vertcat(*data, penalty, unit),
             "f": cost,
             "g": ca.vertcat(
                 equalities, all_rows[self._general.tolist(), 0] if len(self._general) else ca.MX(0, 1)
@@ -159,10 +159,25 @@ class Program:
     def solve(
         self, engine: Engine, tol: float, max_iterations: int, warm: bool, deadline: float
     ) -> tuple[Any, int]:
+        """IPOPT scales the cost by its largest slope, so a high price would loosen tol for all the rest.
+
+        Hence the excesses are measured by what they cost; or, if that fails, like their rows.
+        """
+        solver, self._clock.deadline = self.solver(tol, max_iterations, warm, deadline < np.inf), deadline
+        prices, guess = np.maximum(engine.penalty[self._soft], 1.0), engine.iterate()
+        stop, iterations = self._attempt(solver, engine, prices)
+        if stop in (Stop.OK, Stop.TIME_LIMIT, Stop.ITERATION_LIMIT) or (prices == 1).all():
+            return stop, iterations
+        engine.restore(guess)
+        stop, more = self._attempt(solver, engine, np.ones(len(prices)))
+        return stop, iterations + more
+
+    def _attempt(self, solver: Any, engine: Engine, unit: np.ndarray) -> tuple[Any, int]:
         form, nx = self._form, len(engine.start)
         stages = [engine.stages(i) for i in range(len(form.placements))]
         excess = [
-            np.maximum(0, gap[self._soft]) for gap in (engine.rows - engine.upper, engine.lower - engine.rows)
+            np.maximum(0, gap[self._soft]) * unit
+            for gap in (engine.rows - engine.upper, engine.lower - engine.rows)
         ]
         guess = np.concatenate([engine.z, *(table.ravel() for table in stages), *excess])
         lower, upper = np.full(len(guess), -np.inf), np.full(len(guess), np.inf)
@@ -171,11 +186,9 @@ class Program:
         variables = form.bounded[self._hard_bounds]
         lower[variables], upper[variables] = engine.lower[self._hard_bounds], engine.upper[self._hard_bounds]
         zeros = np.zeros(self._n_equalities)
-        solver = self.solver(tol, max_iterations, warm, deadline < np.inf)
-        self._clock.deadline = deadline
         result = solver(
             x0=guess,
-            p=np.concatenate([*(table.ravel() for table in engine.tables), engine.penalty[self._soft]]),
+            p=np.concatenate([*(table.ravel() for table in engine.tables), engine.penalty[self._soft], unit]),
             lbx=lower,
             ubx=upper,
             lbg=np.concatenate([zeros, engine.lower[self._general]]),

@@ -325,8 +325,8 @@ class Model:
 class LinearModel(Model):
     """What `Model.linearize` returns: a model in the same variables and absolute units, and its matrices.
 
-    In deviations from the point, dx' = A dx + B du and dy = C dx + D du, with algebraic variables eliminated.
-    y stacks the outputs in order of declaration, or is x if there are none.
+    In deviations from the point, dx' = `A` dx + `B` du and dy = `C` dx + `D` du, with algebraic variables
+    eliminated. y stacks the outputs in order of declaration, or is x if there are none.
     """
 
     A: np.ndarray

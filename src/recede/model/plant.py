@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -11,6 +12,7 @@ import numpy as np
 
 from recede.model.numeric import evaluate
 from recede.model.quiet import call_quietly
+from recede.model.roots import Rounding
 from recede.model.system import System
 
 TOLERANCE = 1e-10
@@ -26,7 +28,7 @@ class Plant:
 
     def __init__(self, system: System, integrands: Iterable[ca.Function] = ()) -> None:
         self.system = system
-        integrands = list(integrands)
+        integrands = self._integrands = list(integrands)
         extra = ca.SX.sym("extra", max((f.numel_in(5) for f in integrands if f.n_in() > 5), default=0))
         arguments = [*system.arguments, extra]
         integrand = ca.densify(ca.vertcat(ca.SX(0, 1), *(f(*arguments[: f.n_in()]) for f in integrands)))
@@ -94,7 +96,8 @@ class Plant:
             try:
                 end, z, means = self._sundials(x, z, u, p, t, duration, extra)
             except RuntimeError:
-                end, z, means = self._carefully(x, z, u, p, t, duration, extra)
+                arguments = x, z, u, p, t, duration, extra
+                end, z, means = self._along_bounds(*arguments) or self._carefully(*arguments)
             end = self._onto_bounds(end, z, u, p, t + duration, extra)
         return end, system.consistent(end, u, p, t + duration, z), means * duration
 
@@ -122,6 +125,25 @@ class Plant:
         ):
             raise RuntimeError("SUNDIALS' result cannot be trusted")
         return x, z, means
+
+    @cached_property
+    def _rounded(self) -> Plant | None:
+        rounding = Rounding(self.system, TOLERANCE / 100)
+        integrands = [rounding.function(f) if f.n_in() == 5 else f for f in self._integrands]
+        system = rounding.system()
+        return None if system is self.system else Plant(system, integrands)
+
+    def _along_bounds(self, *arguments: Any) -> tuple[np.ndarray, ...] | None:
+        """With roots rounded below the tolerance, for a tank that is all but empty, but not overdrawn."""
+        if self._rounded is None:
+            return None
+        try:
+            x, z, means = self._rounded._sundials(*arguments)
+        except RuntimeError:
+            return None
+        _, _, u, p, t, duration, extra = arguments
+        x = self._onto_bounds(x, z, u, p, t + duration, extra)
+        return (x, z, means) if self._defined(x, z, u, p, t + duration, extra) else None
 
     def _onto_bounds(self, x: np.ndarray, z: np.ndarray, *rest: Any) -> np.ndarray:
         """Undo an overshoot of a bound by integration error, if the equations are undefined beyond it."""

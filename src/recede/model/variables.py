@@ -221,6 +221,8 @@ class Layout:
 
     def _pack_checked(self, values: Any, default: np.ndarray | None) -> np.ndarray:
         values = named_row(values)
+        if self.kind == "input" and isinstance(getattr(values, "u", None), Mapping):
+            raise TypeError(f"The inputs are wanted, not a whole {type(values).__name__}. Pass its .u.")
         if not isinstance(values, Mapping):
             array = numbers(values, f"The {self.kind}s ({listing(self.variables)}), unless given by name,")
             if array.ndim > 1 or array.size != self.size:

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from recede.model.names import unknown
+from recede.model.names import as_dict, unknown
 from recede.model.system import System
 from recede.problem.bound_terms import Binder, Bound, Cost, is_pair
 from recede.problem.options import check_choice
@@ -74,7 +74,8 @@ class Goals:
     @property
     def varies(self) -> bool:
         """Whether any of its signals changes with time."""
-        signals = [*self.parameters.values(), *(each.setpoint for each in (*self.costs, *self.aims))]
+        signals = [*self.parameters.values(), *(cost.setpoint for cost in self.costs)]
+        signals += [aim.setpoint for aim in self.aims]
         signals += [side for bound in self.limits for side in (bound.lower, bound.upper)]
         return any(signal is not None and not signal.constant for signal in signals)
 
@@ -193,11 +194,9 @@ def _listed(terms: Any, argument: str, kinds: tuple[type, ...]) -> list[Any]:
 
 
 def _entries(values: Any, argument: str) -> Iterable[tuple[str, Any]]:
-    if values is None:
+    if values is None:  # the usual case, at every sample
         return ()
-    if not hasattr(values, "items"):
-        raise TypeError(f"{argument} must be a dict by name, not {values!r}.")
-    entries = list(values.items())
+    entries = list(as_dict(values, argument).items())
     for key, _ in entries:
         if not isinstance(key, str):
             raise TypeError(f"The keys of {argument} must be names in quotes, but one is {key!r}.")
