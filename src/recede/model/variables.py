@@ -21,7 +21,13 @@ _MOST_NUMBERS = 100_000_000
 
 
 def numbers(value: Any, what: str) -> np.ndarray:
-    """A new float array, with a single row or column flattened. Text, None and symbols are refused."""
+    """As `shaped_numbers`, with a single row or column flattened."""
+    array = shaped_numbers(value, what)
+    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+
+
+def shaped_numbers(value: Any, what: str) -> np.ndarray:
+    """A new float array. Text, None and symbols are refused."""
     if hasattr(value, "to_casadi"):
         value = value.to_casadi()
     if isinstance(value, ca.DM):
@@ -36,7 +42,7 @@ def numbers(value: Any, what: str) -> np.ndarray:
         raise ValueError(f"{what} has {array.size:,} elements, and the limit is {_MOST_NUMBERS:,}.")
     if np.ma.is_masked(value):
         raise ValueError(f"{what} has masked (missing) elements.")
-    return array.astype(float).ravel() if array.ndim == 2 and 1 in array.shape else array.astype(float)
+    return array.astype(float)
 
 
 def element_labels(name: str, size: int, scalar: bool) -> list[str]:

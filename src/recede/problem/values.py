@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from recede.model.variables import numbers
+from recede.model.variables import shaped_numbers
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -15,10 +15,10 @@ def frozen(array: np.ndarray) -> np.ndarray:
 
 
 def as_numbers(value: Any, what: str, allow_inf: bool = False) -> np.ndarray:
-    """A read-only float copy of `value`. A single row or column is flattened."""
+    """A read-only float copy of `value`, of whatever shape it has."""
     if isinstance(value, ca.SX | ca.MX):
         raise TypeError(f"{what} must be numbers, but it is the expression {value}.")
-    array = numbers(value, what)
+    array = shaped_numbers(value, what)
     if array.size == 0 or np.asarray(value).dtype == bool:
         raise TypeError(f"{what} must be a number or a list of numbers, not {reprlib.repr(value)}.")
     if not np.isfinite(array).all() and (not allow_inf or np.isnan(array).any()):
