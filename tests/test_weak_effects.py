@@ -70,6 +70,11 @@ def test_the_interior_point_follows_a_soft_limit_that_is_almost_out_of_reach():
         x = {name: move.plan[name][1] for name in x}
 
 
+def test_a_millimetre_inside_the_pole_is_reported():
+    move = quadrotor(None).step({"p": [0.601, 1, 1], "v": [0, 0, 0], "w": [0, 0, 0], "q": [1, 0, 0, 0]})
+    assert list(move.violations.values()) == [pytest.approx(0.3**2 - 0.299**2, rel=0.1)]
+
+
 @pytest.mark.parametrize("linear_solver", ["riccati", "condensed"])
 @pytest.mark.parametrize("weight", [1, 1e5, 1e8, 1e10, 1e14])
 def test_a_real_time_move_is_right_or_says_that_it_was_damped(weight, linear_solver):

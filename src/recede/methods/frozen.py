@@ -28,6 +28,7 @@ class StoredJacobians(RealTime):
     _SLOW = 0.5  # what is left of a step at the next sample
     _LARGEST_ERROR = 2e-3  # estimated, of a scaled input
     _LARGEST_STEP = 0.1
+    _ROUND_OFF = 1e-10
 
     def __init__(self, method: RTI, transcription: Transcription, goals: Goals) -> None:
         super().__init__(method, transcription, goals)
@@ -105,7 +106,8 @@ class StoredJacobians(RealTime):
         stop = rti.condense(_STORED)
         if self._last_step > self._LARGEST_STEP or self._is_slow():
             self._mismatch = rti.mismatch()
-            if not self._mismatch <= self._DIVERGING:
+            # From rest the last step is round-off, whose direction is random rather than the worst.
+            if not self._mismatch <= self._DIVERGING * (0.1 if self._last_step < self._ROUND_OFF else 1.0):
                 return self._roll_back() if self._spoilt() else self._refresh("diverging")
         return stop
 

@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 _NO_BOUND = 1e6  # beyond this, a bound on a variable that starts at 0 is more likely a way of saying "none"
 _FLOOR = 2.0**-10  # the least share of what its neighbours can move it by that a variable's scale may be
 _ROUNDS = 4
-_LEEWAY = 16.0  # by which an input's size may differ from what its effect suggests
+_RETREATS = 5
+_LEEWAY = 16.0  # by which a size may differ from what its effect suggests
 
 
 class _Gains(NamedTuple):
@@ -54,16 +55,23 @@ def choose_scales(system: System) -> list[np.ndarray]:
     size = np.concatenate([declared_magnitude(layout) for layout in layouts])
     n = system.x.size + system.z.size
     automatic = np.isnan(np.concatenate([system.x.scale, system.z.scale]))
-    gain, drift, settles = _responses(system)
+    value, slopes = _at_start(system)
+    gain, drift, settles = _responses(system, value, slopes)
     own, reach = size[:n], np.concatenate([_largest_bound(system.x), _largest_bound(system.z)])
     two_sided = np.concatenate([np.isfinite(each.upper - each.lower) for each in layouts[:2]])
     reach[~two_sided | (reach == 0)] = np.inf
     known = np.maximum(np.where(own > 0, own, drift), np.where(reach < np.inf, reach, 0.0))
     size[n:] = np.where(size[n:] > 0, size[n:], _size_by_effect(gain, known, len(size))[n:])
-    for _ in range(_ROUNDS):
-        response = np.minimum(np.maximum(_row_maxima(gain, size), drift), reach)
-        floor = np.where(own <= 1e-12 * response, response, _FLOOR * response * settles)
-        own[automatic] = np.maximum(own, floor)[automatic]
+    declared = own.copy()
+    for _ in range(_RETREATS + 1):
+        own[:] = declared
+        for _ in range(_ROUNDS):
+            response = np.minimum(np.maximum(_row_maxima(gain, size), drift), reach)
+            floor = np.where(own <= 1e-12 * response, response, _FLOOR * response * settles)
+            own[automatic] = np.maximum(own, floor)[automatic]
+        if not (bent := _beyond_linear(system, slopes, size, declared < 1e-12 * own)).any():
+            break
+        reach[bent] = own[bent] / 4
     # Further down a long chain the gains would multiply up to nonsense, so take the neighbour's size.
     gain.data[:] = gain.data > 0
     while (inherited := _row_maxima(gain, size) * (own == 0)).any():
@@ -71,6 +79,24 @@ def choose_scales(system: System) -> list[np.ndarray]:
     size[size == 0] = 1.0
     powers = np.exp2(np.clip(np.round(np.log2(size)), -300, 300))
     return np.split(powers, np.cumsum([layout.size for layout in layouts[:-1]]))
+
+
+def _beyond_linear(system: System, slopes: np.ndarray, size: np.ndarray, guessed: np.ndarray) -> np.ndarray:
+    """Of the `guessed` sizes of (x, z), those at which the `slopes` that gave them are far from true.
+
+    The attitude of a drone responds to its thrusts by hundreds of radians, on paper.
+    """
+    if not guessed.any():
+        return guessed
+    x, z, nx = system.x, system.z, system.x.size
+    start, upper = np.append(x.value, z.value), np.append(x.upper, z.upper)
+    step = size[: len(start)] * guessed
+    point = start + np.where(start + step > upper, -step, step)
+    there = system.linearization.entries(point[:nx], point[nx:], system.u.value, system.p.value, 0.0)[1]
+    rows, columns = system.linearization.places()
+    linear = np.bincount(rows, _magnitudes(slopes) * size[columns])[rows]
+    bent = (linear > 0) & (_magnitudes(there) * size[columns] > _LEEWAY * linear)
+    return guessed & np.isin(np.arange(len(guessed)), columns[bent])
 
 
 def _size_by_effect(gain: _Gains, known: np.ndarray, count: int) -> np.ndarray:
@@ -103,14 +129,19 @@ def _row_maxima(gain: _Gains, size: np.ndarray) -> np.ndarray:
     return largest
 
 
-def _responses(system: System) -> tuple[_Gains, np.ndarray, np.ndarray]:
-    """How far (x, z) move per unit of (x, z, u), how far by themselves, and which have their own pace."""
-    nx, n = system.x.size, system.x.size + system.z.size
+def _at_start(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """The equations' values, and the entries of their Jacobian."""
     entries = system.linearization.entries
     value, slopes = entries(system.x.value, system.z.value, system.u.value, system.p.value, 0.0)
     # A slope such as cos(pi / 2) is rounding error: a nudge to the point changes it by far more than itself.
     x, z, u = (layout.value * (1 + 1e-10) for layout in (system.x, system.z, system.u))
     slopes[np.abs(entries(x, z, u, system.p.value, 0.0)[1]) > 100 * np.abs(slopes)] = 0.0
+    return value, slopes
+
+
+def _responses(system: System, value: np.ndarray, slopes: np.ndarray) -> tuple[_Gains, np.ndarray, np.ndarray]:
+    """How far (x, z) move per unit of (x, z, u), how far by themselves, and which have their own pace."""
+    nx, n = system.x.size, system.x.size + system.z.size
     order = np.concatenate([np.arange(nx), nx + system.algebraic.equation_of])
     rows, columns = system.linearization.places()
     value, rows = value[order], np.argsort(order)[rows]
