@@ -71,8 +71,9 @@ class Tether:
     def __init__(self, prior: Prior, resolutions: np.ndarray, centre: np.ndarray) -> None:
         self._free, self._centre, self._pull, self._loosenings = prior, centre, np.inf, 0
         resolutions = np.nan_to_num(resolutions, nan=1 / _TETHER_RATIO, posinf=np.inf)
-        wide = prior.widths > _SOLVER_RATIO * resolutions
-        self._reach = np.where(wide, _TETHER_RATIO * resolutions, np.inf)
+        # However fine the sensors, a tether shorter than a scale would stall what they determine only weakly.
+        reach = np.maximum(_TETHER_RATIO * resolutions, 1.0)
+        self._reach = np.where(prior.widths > _SOLVER_RATIO / _TETHER_RATIO * reach, reach, np.inf)
 
     @property
     def holds(self) -> bool:
