@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import recede as rc
+from recede.lowering import effort
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -275,14 +276,26 @@ def test_a_tank_that_starts_empty():
     log = rc.Log(time, {"u": u, "h": level + np.random.default_rng(0).normal(0, 0.01, 40)})
     fit = rc.fit(m, log, ["k"])
     assert abs(fit.values["k"] - 0.4) < 3 * fit.std["k"] < 0.003
-    with pytest.raises(rc.SolveError, match=r"after time 0.*equation for h.*sqrt"):
+    with pytest.raises(ValueError, match=r"start h = -1 is beyond.*equation for h.*sqrt"):
         rc.fit(m, log, ["k"], x0={"h": -1})
+    assert rc.fit(m, log, ["k", "h"], x0={"h": -1}).values["h"] == pytest.approx(0, abs=0.03)
 
 
 def test_a_model_that_cannot_follow_the_readings_is_called_poor():
     time = np.arange(100.0)
     with pytest.warns(UserWarning, match="explains little of x"):
         rc.fit(lag(), rc.Log(time, {"u": np.ones(100), "x": np.sin(time / 5)}), ["b"])
+
+
+def test_a_fit_does_without_the_meshes_that_there_is_no_room_for(monkeypatch):
+    time = np.arange(3000.0)
+    log = rc.Log(time, {"u": np.ones(3000), "x": np.sin(time / 5)})
+    monkeypatch.setattr(effort, "MOST_BYTES", 2e7)  # enough for all but the record in one piece
+    with pytest.warns(UserWarning, match="explains little of x"):
+        rc.fit(lag(), log, ["b"])
+    monkeypatch.setattr(effort, "MOST_BYTES", 1e5)
+    with pytest.raises(ValueError, match=r"3,000 rows.*shorter part"):
+        rc.fit(lag(), log, ["b"])
 
 
 @pytest.mark.parametrize(

@@ -8,15 +8,19 @@ import copy
 import itertools
 import signal
 import sys
+import threading
 import time
 
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 from small_plants import first_order, for_methods
 
 import recede as rc
-from recede.model.interrupts import insistent_interrupts
+from recede.fitting import continuity
+from recede.model import interrupts
+from recede.model.interrupts import insistent_interrupts, interruptibly
 
 timed = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer of processor time")
 long = pytest.mark.long
@@ -127,6 +131,42 @@ CALLS = {
 @pytest.mark.parametrize("name", [pytest.param(n, marks=[long] * ("processes" in n)) for n in CALLS])
 def test_a_long_call_is_interrupted(name, after):
     interrupt(CALLS[name], after)
+
+
+def test_an_interrupt_does_not_wait_for_a_long_native_call():
+    released, finished = threading.Event(), threading.Event()
+
+    def call():
+        signal.raise_signal(signal.SIGINT)
+        released.wait(10)
+        finished.set()
+
+    with pytest.raises(KeyboardInterrupt):
+        interruptibly(np.inf, call)
+    assert not finished.is_set()
+    released.set()
+
+
+@pytest.mark.parametrize("nodes", [1, 2, 3, 7, 8])
+@pytest.mark.parametrize("slack", [0.0, 0.3])
+def test_a_chain_that_is_factorised_in_portions_solves_its_equations(nodes, slack, monkeypatch):
+    monkeypatch.setattr(continuity, "_PORTION", nodes * 6 * 16)  # a node's columns, and the band's rows
+    generator, free = np.random.default_rng(0), np.zeros((8, 3), bool)
+    free[0, 1:] = free[4, 0] = True
+    roots, transitions, forces, gaps = generator.normal(size=(4, 8, 3, 3))
+    hessians, held = 1e-2 * roots @ roots.swapaxes(1, 2), ~free.ravel()
+    links = (np.eye(24) - block_diag(*transitions) @ np.eye(24, k=-3))[held]
+    matrix = np.block([[block_diag(*hessians), links.T], [links, -slack * np.eye(len(links))]])
+    expected = np.linalg.solve(matrix, np.vstack([forces.reshape(24, 3), gaps.reshape(24, 3)[held]]))
+    found = continuity.Chain(hessians, transitions, free, slack).solve(forces, gaps)
+    assert found.reshape(24, 3) == pytest.approx(expected[:24], rel=1e-8)
+
+
+def test_a_fit_is_the_same_with_its_native_calls_in_threads(monkeypatch):
+    m = spinner(1, 0.3)
+    data = rc.Log(log(40).time, {"u": log(40)["u"], "y": rc.replay(m.replace(k=1.1), log(40))["y"]})
+    monkeypatch.setattr(interrupts, "_LONG_CALL", 0)
+    assert rc.fit(m, data, ["k"]).values["k"] == pytest.approx(1.1, abs=1e-5)
 
 
 def test_an_interrupt_that_casadi_swallows_is_raised_again(monkeypatch):

@@ -16,6 +16,7 @@ from recede.bounding.result import ParameterBounds
 from recede.bounding.search import Search
 from recede.bounding.statement import Statement
 from recede.data.log import Log
+from recede.display.progress import check_progress
 from recede.model import Model
 from recede.model.interrupts import insistent_interrupts
 from recede.model.names import listing
@@ -64,8 +65,7 @@ def bound_parameters(
     deadline = time.monotonic() + seconds
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be from concurrent.futures, or a Dask client, not {executor!r}.")
-    if not isinstance(progress, bool | None) and not callable(progress):
-        raise TypeError(f"progress must be True, False or a function of the fraction done, not {progress!r}.")
+    check_progress(progress, "fraction")
     statement = Statement(System.of(model), log, box, errors, tol, outliers)
     start = statement.box if previous is None else _within(statement, previous)
     if (start[:, 0] > start[:, 1]).any():

@@ -58,7 +58,7 @@ class Chain:
         self.sources = slice(pieces.carried, width)  # of the prior
         self.carried = np.append(np.arange(pieces.carried), starts + size + np.arange(pieces.carried))
         last = int(starts[-1, 0])
-        self.last, self.before_last = slice(last, last + size), slice(last - stride, last - stride + size)
+        self.last = slice(last, last + size)
         self.last_noise = slice(last - pieces.noises, last)
 
         # Into the rows, by sample:

@@ -79,9 +79,11 @@ class Pieces:
 
     def __init__(self, statement: Statement, scheme: Scheme, extras: Extras | None) -> None:
         self.statement, self.scheme, self.extras = statement, scheme, extras
-        self._system, self._measured = statement.system, list(statement.sensors.quantities.values())
+        system = self._system = statement.system
+        self._measured = list(statement.sensors.quantities.values())
         if isinstance(scheme, Radau):
-            rounding = Rounding(self._system)
+            noisy = np.flatnonzero(statement.noise[system.x.size + system.p.size :].any(axis=1))
+            rounding = Rounding(system, given_inputs=True, noisy=noisy)
             self._measured, self._system = list(map(rounding.quantity, self._measured)), rounding.system()
         readings = statement.sensors.size
         self.carried = readings if extras and extras.carries_reading else 0
@@ -96,7 +98,6 @@ class Pieces:
         self.units = statement.scale[self.bounded]
         self.error_rows = self.noise_rows = self.outlier_rows = slice(0, 0)
         self.node, self.step = self._node(), self._step()
-        system = statement.system
         length, inputs, parameters = statement.dt / scheme.steps, system.u.value, system.p.value
         typical = {"time": 0.0, "length": length, "inputs": inputs, "parameters": parameters}
         self.node_block = self.node.lowered(statement.mean, typical)
@@ -116,10 +117,9 @@ class Pieces:
         system, sensors, size = self._system, statement.sensors, statement.sensors.size
         draft = Draft(statement, self._system, self.carried, self.outliers, in_step=False)
         bounded = np.flatnonzero(np.isfinite([system.z.lower, system.z.upper]).any(axis=0) & bool(extras))
-        measured = self._measured
-        needed = [*map(system.expression, measured), *(system.z.symbol[k] for k in bounded.tolist())]
+        needed = [*map(system.expression, self._measured), *(system.z.symbol[k] for k in bounded.tolist())]
         z = draft.algebraic(draft.state, None, ca.vertcat(*needed))
-        expected = ca.vertcat(*(draft.value(quantity, draft.state, z, None) for quantity in measured))
+        expected = ca.vertcat(*(draft.value(quantity, draft.state, z, None) for quantity in self._measured))
         errors = (draft.data("reading", size) - expected) * (1 / sensors.deviations)
         weights = draft.data("weights", size * size if sensors.correlated else size)
         if self.carried:

@@ -9,10 +9,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from recede.estimation.detectability import check_detectable
+from recede.estimation.disturbances import default_noise, noise_map
 from recede.estimation.noise import read_bounds, read_root, triangular
 from recede.estimation.sensors import Sensors
 from recede.estimation.vague import ordinary_width
-from recede.model.detectability import check_detectable, default_noise, noise_map
 from recede.model.scaling import typical_change
 from recede.model.system import System
 from recede.problem.options import check_positive
@@ -67,6 +68,7 @@ class Statement:
         )
 
         measured = list(self.sensors.quantities.values())
+        system.check_start(x.value, system.u.value, p.value, 0.0, measured)
         check_detectable(system, measured)
         covariance = noise[: x.size] @ noise[: x.size].T
         usual_noise, usual_prior = default_noise(

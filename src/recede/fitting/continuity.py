@@ -7,6 +7,10 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import lapack
 
+from recede.fitting.linear import svd
+
+_PORTION = 10_000_000  # numbers of the band for one call of LAPACK, which Ctrl-C has to wait for
+
 
 class Chain:
     """Factors of [H G'; G -S], where (G v)[k] = v[k] - T[k] v[k - 1] in every element that is not `free`.
@@ -25,20 +29,49 @@ class Chain:
         by_m, by_v = matrix.T.reshape(count, 2, size, -1).swapaxes(0, 1)
         middle, rows, columns = 2 * self._band, np.arange(size)[:, None], np.arange(size)
         links = -transitions[1:] * ~free[1:, :, None]
-        by_m[:, :, middle] = np.where(free, 1.0, -slack)
-        by_m[:, :, middle + size] = by_v[:, :, middle - size] = ~free
-        by_v[:, columns, middle + rows - columns] = hessians
-        by_v[:-1, columns, middle + size + rows - columns] = links
-        by_m[1:, rows, middle - size - rows + columns] = links
-        self._factors, self._pivots, _ = lapack.dgbtrf(matrix, self._band, self._band, overwrite_ab=True)
+        diagonal, nodes = np.where(free, 1.0, -slack), max(1, _PORTION * count // matrix.size)
+        for part in (slice(first, first + nodes) for first in range(0, count, nodes)):
+            by_m[part, :, middle] = diagonal[part]
+            by_m[part, :, middle + size] = by_v[part, :, middle - size] = ~free[part]
+            by_v[part, columns, middle + rows - columns] = hessians[part]
+            by_v[:-1][part, columns, middle + size + rows - columns] = links[part]
+            by_m[1:][part, rows, middle - size - rows + columns] = links[part]
+        self._factors, self._pivots = matrix, _factorise(matrix, 2 * size, nodes)
 
     def solve(self, forces: np.ndarray | float, gaps: np.ndarray | float) -> np.ndarray:
         """The v of H v + G' m = forces and G v - S m = gaps. All are nodes x elements x cases."""
         right = np.empty((len(self._free), 2, *np.broadcast(gaps, forces).shape[1:]))
         right[:, 0], right[:, 1] = gaps * ~self._free[..., None], forces
-        flat = right.reshape(-1, right.shape[-1])
-        solution = lapack.dgbtrs(self._factors, self._band, self._band, flat, self._pivots)[0]
-        return solution.reshape(right.shape)[:, 1]
+        flat, cases = right.reshape(-1, right.shape[-1]), max(1, _PORTION // self._factors.size)
+        for first in range(0, flat.shape[1], cases):
+            part = flat[:, first : first + cases]
+            part[:] = lapack.dgbtrs(self._factors, self._band, self._band, part, self._pivots)[0]
+        return right[:, 1]
+
+
+def _factorise(matrix: np.ndarray, width: int, nodes: int) -> np.ndarray:
+    """LAPACK's banded LU in place, by so many nodes of `width` columns at a time. Returns the pivots.
+
+    A node is coupled to its neighbours alone. So a portion takes in the next node too, and then undoes that
+    node's own elimination, which leaves there what the portion before has made of it.
+    """
+    band, pivots = width - 1, np.empty(matrix.shape[1], np.intc)
+    for start in range(0, len(pivots), width * nodes):
+        end = start + width * nodes
+        order = lapack.dgbtrf(matrix[:, start : end + width], band, band, overwrite_ab=True)[1]
+        pivots[start : end + width] = start + order
+        if end + width >= len(pivots):
+            break
+        rows, columns = np.indices((width, width))
+        places = 2 * band + rows - columns, end + columns
+        factors = matrix[places]
+        block = np.triu(factors)
+        for k in reversed(range(width)):
+            block[k + 1 :] += np.outer(factors[k + 1 :, k], block[k])
+            swapped = [k, pivots[end + k] - end]
+            block[swapped] = block[swapped[::-1]]
+        matrix[places] = block
+    return pivots
 
 
 class Continuity:
@@ -58,7 +91,7 @@ class Continuity:
         weights, count = self._weights, self._count
         probes = _probes(*weights.shape[:2], count + 2)
         projected = self._chain.solve(self._unit * weights * probes, 0.0)
-        _, sizes, turn = np.linalg.svd((weights * projected).reshape(-1, count + 2), full_matrices=False)
+        _, sizes, turn = svd((weights * projected).reshape(-1, count + 2))
         return projected @ (turn[:count].T / sizes[:count])
 
 

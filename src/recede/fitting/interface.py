@@ -46,7 +46,7 @@ def fit(
 
     Unknowns that the data cannot tell apart are named in a warning. A failed search raises `SolveError`.
     """
-    if not isinstance(progress, bool | None) and not callable(progress):
+    if not isinstance(progress, bool) and not callable(progress):
         raise TypeError(
             f"progress must be True, False or a function of the iteration and the RMSE, not {progress!r}."
         )

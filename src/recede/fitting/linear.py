@@ -4,8 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-RANK_TOL = 1e-7  # a singular value below this share of the largest is taken for zero
+from recede.model.interrupts import interruptibly
+
+_RANK_TOL = 1e-7  # a singular value below this share of the largest is taken for zero
 _GRADES = np.linspace(0, 1, 100)  # of damping, on a logarithmic scale
+
+
+def svd(tall: np.ndarray) -> tuple[np.ndarray, ...]:
+    return interruptibly(tall.size * tall.shape[1], lambda: np.linalg.svd(tall, full_matrices=False))
 
 
 class LeastSquares:
@@ -16,11 +22,11 @@ class LeastSquares:
         rows, columns = jacobian.shape
         if rows < columns:  # the directions that no reading is left for count too
             jacobian = np.pad(jacobian, ((0, columns - rows), (0, 0)))
-        left, values, turn = np.linalg.svd(jacobian, full_matrices=False)
+        left, values, turn = svd(jacobian)
         self.left, self.turn = left[:rows], turn.T
-        self.values = values * (values > max(RANK_TOL, doubt) * values[0])
+        self.values = values * (values > max(_RANK_TOL, doubt) * values[0])
         self.reach = self.left.T @ residual
-        self._least = self._damping = max((RANK_TOL * values[0]) ** 2, 1e-300)
+        self._least = self._damping = max((_RANK_TOL * values[0]) ** 2, 1e-300)
 
     def gain(self, step: np.ndarray) -> float:
         change = self.values * step

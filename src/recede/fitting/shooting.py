@@ -12,8 +12,9 @@ from recede.fitting.task import Task
 from recede.lowering.block import FIRST
 from recede.lowering.draft import PieceDraft
 from recede.lowering.engine import Engine
-from recede.lowering.native import Stop
+from recede.lowering.native import LANES, Stop
 from recede.lowering.schemes import Radau, Scheme
+from recede.model.interrupts import interruptibly
 from recede.model.roots import Rounding
 from recede.problem.form import Form, Placement
 
@@ -25,13 +26,9 @@ class Step(PieceDraft):
 
     def __init__(self, task: Task, scheme: Scheme) -> None:
         system, quantity, size = task.system, task.quantity, task.system.x.size
-        self.rounded = np.zeros(size, bool)  # the states that have a root rounded at their bound
-        if isinstance(scheme, Radau):
-            rounding = Rounding(system)
-            quantity, system = rounding.quantity(quantity), rounding.system()
-            self.rounded[:] = [
-                each.element_hash() in rounding.found for each in task.system.x.symbol.nonzeros()
-            ]
+        self.rounding = Rounding(system, given_inputs=True) if isinstance(scheme, Radau) else None
+        if self.rounding:
+            quantity, system = self.rounding.quantity(quantity), self.rounding.system()
         super().__init__(system, np.zeros(0, int), may_hold=False, has_inputs=False)
         self._x = ca.SX.sym("x", size + len(task.parameters))
         self.state, fitted = ca.vertsplit(self._x, [0, size, self._x.numel()])
@@ -95,7 +92,9 @@ class Shooting:
         task, count, self._width = mesh.task, mesh.size, step.piece.x.numel()
         placement = Placement(step.piece, np.arange(count), np.arange(1, count + 1), mesh.segment)
         form = Form([(k - 1, self._width, 0) for k in range(count + 1)], [placement])
-        self._engine = engine = Engine(form, [step.block], FIRST, "riccati")
+        self._operations = 10.0 * max(count, LANES) * mesh.segment * step.block.sweep_length(FIRST)
+        engine = interruptibly(self._operations, lambda: Engine(form, [step.block], FIRST, "riccati"))
+        self._engine = engine
         table = np.column_stack([mesh.time, mesh.length, task.u[mesh.row], task.p[:, step.varying][mesh.row]])
         engine.tables[0][:] = table.reshape(engine.tables[0].shape)
         engine.send_table(0)
@@ -106,7 +105,10 @@ class Shooting:
         """None if the model cannot be followed from there: `trouble` then says why."""
         engine = self._engine
         engine.z[: nodes.size] = nodes.ravel()
-        self._failed = engine.run(lambda: engine.work.evaluate(_STAGE_TOL, derivatives)) is not Stop.OK
+        stop = engine.run(
+            lambda: interruptibly(self._operations, lambda: engine.work.evaluate(_STAGE_TOL, derivatives))
+        )
+        self._failed = stop is not Stop.OK
         if self._failed:
             engine.forget_stages()
             return None
@@ -119,9 +121,8 @@ class Shooting:
         ends = np.empty((mesh.size, size, self._width))
         outputs = np.empty((self._width, mesh.size, mesh.segment, len(mesh.task.outputs)))
         work.step[:] = 0.0
-        offset = (
-            work.push_step()[1] if self.step.block.nw else 0.0
-        )  # from what is left of the stage equations
+        # From what is left of the stage equations:
+        offset = work.push_step()[1] if self.step.block.nw else 0.0
         for k in range(self._width):
             work.step[k :: self._width] = 1.0
             change = self._by_step(work.push_step()[1] - offset)

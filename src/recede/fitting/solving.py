@@ -46,6 +46,11 @@ class Solver:
             found.append(search)
             if not _unexplained(search, _DOUBTFUL):
                 break
+        if not found and not self._failure:
+            raise ValueError(
+                f"The {len(self.task.time):,} rows take more steps of integration than a fit has room for. "
+                "Fit a shorter part, as in log[:n]."
+            )
         if not found:
             raise SolveError(
                 f"{self._failure} Start from better values, or give bounds that keep the model defined. "
@@ -74,9 +79,11 @@ class Solver:
 
     def _note_overdrawn(self, search: Search) -> None:
         """A rounded root has a value beyond its bound, but the user's model has none."""
-        x, path = self.task.system.x, search.shot.path
-        excess = np.maximum(x.lower / x.scale - path, path - x.upper / x.scale).max(axis=0)
-        if beyond := list(compress(x.labels, self._step(search.mesh.scheme).rounded & (excess > _OVERDRAWN))):
+        x, rounding = self.task.system.x, self._step(search.mesh.scheme).rounding
+        if rounding is None:
+            return
+        excess = rounding.excess(search.shot.path * x.scale).max(axis=0)
+        if beyond := list(compress(x.labels, excess > _OVERDRAWN)):
             self.notes.append(
                 f"The fitted model takes {listing(beyond)} beyond its bounds, where its root may have no "
                 "value. Check the inputs and the start."
@@ -104,15 +111,21 @@ class Solver:
 
     def _direct(self, mesh: Mesh, guess: Guess) -> Search | None:
         shooting = self._shooting(mesh)
-        return self._search(shooting, guess.nodes(shooting), self._first_noise)
+        return shooting and self._search(shooting, guess.nodes(shooting), self._first_noise)
 
     def _relaxed(self, mesh: Mesh, guess: Guess) -> Search | None:
-        shooting = self._shooting(mesh.shortened())
+        if (shooting := self._shooting(mesh.shortened())) is None:
+            return None
         nodes = Relaxed(shooting, self._first_noise).improve(guess.nodes(shooting), self._report)
         return self._search(shooting, nodes, self._first_noise)
 
-    def _shooting(self, mesh: Mesh) -> Shooting:
-        return Shooting(self._step(mesh.scheme), mesh)
+    def _shooting(self, mesh: Mesh) -> Shooting | None:
+        """None beyond the limit on memory. One segment takes as much as eight, so other meshes may serve."""
+        step = self._step(mesh.scheme)
+        try:
+            return Shooting(step, mesh)
+        except ValueError:
+            return None
 
     def _search(self, shooting: Shooting, nodes: np.ndarray, noise: np.ndarray) -> Search | None:
         search = Search(shooting, noise)
@@ -150,7 +163,8 @@ class Solver:
     def _needed_steps(self, search: Search) -> tuple[np.ndarray | None, float]:
         """Runs the solution again in steps of half the length. None if that changes nothing that matters."""
         mesh = search.mesh
-        fine = self._shooting(mesh.halved()).run(search.shot.nodes)
+        shooting = self._shooting(mesh.halved())
+        fine = shooting and shooting.run(search.shot.nodes)
         # An implicit step far too long damps a growing mode, and so does half of it.
         if fine is None or (mesh.scheme == Radau() and self._pace(search).rise * np.median(mesh.length) > 3):
             return 2 * mesh.counts, np.inf
@@ -176,7 +190,8 @@ class Solver:
         for cut in filter(None, (plan(task, scheme, pace, self._most_steps, counts) for scheme in schemes)):
             for mesh in [cut.whole()] if old.is_whole else [cut, cut.whole()]:
                 nodes = np.hstack([mesh.carried_from(old, path), np.tile(parameters, (mesh.size, 1))])
-                if finer := self._search(self._shooting(mesh), nodes, search.noise):
+                shooting = self._shooting(mesh)
+                if shooting and (finer := self._search(shooting, nodes, search.noise)):
                     return finer
         return None
 

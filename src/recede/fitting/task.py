@@ -93,6 +93,9 @@ class Task:
         if len(given) != len(self.logs):
             raise ValueError(f"x0 needs a dict for each of the {len(self.logs)} logs, not {len(given)}.")
         self.x0 = np.array([x.value if each is None else x.pack(each, x.value) for each in given])
+        for start, row in zip(self.x0.copy(), self.edges, strict=False):
+            start[self.starts] = np.clip(start, x.lower, x.upper)[self.starts]  # these are only guesses
+            self.system.check_start(start, self.u[row], self.p[row], self.time[row], [self.quantity])
         margin = _INSIDE * x.scale
         self.first_states = self.x0 + margin * (self.x0 == x.lower) - margin * (self.x0 == x.upper)
 

@@ -15,7 +15,8 @@ from recede.model.quiet import call_quietly
 from recede.model.roots import Rounding
 from recede.model.system import System
 
-TOLERANCE = 1e-10
+_TOLERANCE = 1e-10
+_SLIGHT = 1e-7  # of a scale: an overshoot of a bound that may be an error of integration
 _CAREFUL_STEPS = 5000
 
 
@@ -52,8 +53,8 @@ class Plant:
             "ode": duration * f / x_scale,
         }
         options = {
-            "reltol": TOLERANCE,
-            "abstol": TOLERANCE / 100,
+            "reltol": _TOLERANCE,
+            "abstol": _TOLERANCE / 100,
             "max_num_steps": 100_000,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
@@ -127,21 +128,24 @@ class Plant:
         return x, z, means
 
     @cached_property
-    def _rounded(self) -> Plant | None:
-        rounding = Rounding(self.system, TOLERANCE / 100)
+    def _rounded(self) -> tuple[Plant, Rounding] | None:
+        rounding = Rounding(self.system, _TOLERANCE / 100, given_inputs=True)
         integrands = [rounding.function(f) if f.n_in() == 5 else f for f in self._integrands]
         system = rounding.system()
-        return None if system is self.system else Plant(system, integrands)
+        return None if system is self.system else (Plant(system, integrands), rounding)
 
     def _along_bounds(self, *arguments: Any) -> tuple[np.ndarray, ...] | None:
         """With roots rounded below the tolerance, for a tank that is all but empty, but not overdrawn."""
         if self._rounded is None:
             return None
+        plant, rounding = self._rounded
         try:
-            x, z, means = self._rounded._sundials(*arguments)
+            x, z, means = plant._sundials(*arguments)
         except RuntimeError:
             return None
-        _, _, u, p, t, duration, extra = arguments
+        start, _, u, p, t, duration, extra = arguments
+        if rounding.excess(np.array([start, x])).max() >= _SLIGHT:
+            return None
         x = self._onto_bounds(x, z, u, p, t + duration, extra)
         return (x, z, means) if self._defined(x, z, u, p, t + duration, extra) else None
 
@@ -149,7 +153,7 @@ class Plant:
         """Undo an overshoot of a bound by integration error, if the equations are undefined beyond it."""
         layout = self.system.x
         inside = np.clip(x, layout.lower, layout.upper)
-        slight = (inside != x) & (np.abs(inside - x) < 1e-7 * layout.scale)
+        slight = (inside != x) & (np.abs(inside - x) < _SLIGHT * layout.scale)
         if slight.any() and not self._defined(x, z, *rest):
             return np.where(slight, inside, x)
         return x
@@ -188,7 +192,7 @@ class Plant:
             return np.concatenate([duration * f / system.x.scale, integrand])
 
         start = np.concatenate([x / system.x.scale, np.zeros(self._rates.numel_out(1))])
-        solver = LSODA(rates, 0.0, start, 1.0, rtol=TOLERANCE, atol=TOLERANCE / 100)
+        solver = LSODA(rates, 0.0, start, 1.0, rtol=_TOLERANCE, atol=_TOLERANCE / 100)
         for _ in range(_CAREFUL_STEPS):
             # Trial points may stray beyond a bound, but the solution itself has to be defined.
             now = t + solver.t * duration

@@ -8,7 +8,7 @@ That is very stiff, which only an implicit scheme can take.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import replace
 
 import casadi as ca
@@ -34,10 +34,18 @@ def _rewritten(column: ca.SX, rule: Callable[[ca.SX, bool], ca.SX | None]) -> ca
 
 
 class Rounding:
-    """Over `width`, a share of each variable's scale."""
+    """Over `width`, a share of each variable's scale.
 
-    def __init__(self, system: System, width: float = 1e-8) -> None:
+    With `given_inputs`, nothing keeps the inputs within their bounds, so beyond them the model stays as it
+    was written. Only a root of one of the `noisy` inputs gains a value there, since noise takes it across.
+    """
+
+    def __init__(
+        self, system: System, width: float = 1e-8, given_inputs: bool = False, noisy: Container[int] = ()
+    ) -> None:
         self._system = system
+        self._given = [symbol.element_hash() for symbol in system.u.symbol.nonzeros() if given_inputs]
+        self._exact = {key for k, key in enumerate(self._given) if k not in noisy}
         self.found: dict[int, float] = {}  # by variable, the bound at which a root was rounded
         self._parameters = {symbol.element_hash() for symbol in system.p.symbol.nonzeros()}
         self._bounds = {  # each with a point just inside it
@@ -70,6 +78,12 @@ class Rounding:
         other.__setstate__(state | {kind: copy.copy(state[kind]) for kind in "xzup"})
         return other
 
+    def excess(self, states: np.ndarray) -> np.ndarray:
+        """By what share of its scale each state with a rounded root is beyond its bounds; else 0."""
+        x = self._system.x
+        rounded = [symbol.element_hash() in self.found for symbol in x.symbol.nonzeros()]
+        return np.asarray(abs(states - np.clip(states, x.lower, x.upper)) / x.scale * rounded)
+
     def _round(self, node: ca.SX, has_root: bool) -> ca.SX | None:
         if node.op() not in _POWERS:
             return self._unguard(node) if has_root else None
@@ -82,7 +96,8 @@ class Rounding:
             return None
         self.found[variable.element_hash()], base = bound, self._unguarded(base)
         size = ca.sqrt(base**2 + ca.fmax(small**2, 1e-100))  # a parameter may make both zero
-        return base / ca.sqrt(size) if power == 0.5 else base * size ** (power - 1)
+        root = base / ca.sqrt(size) if power == 0.5 else base * size ** (power - 1)
+        return ca.if_else(base < 0, base**power, root) if variable.element_hash() in self._exact else root
 
     def _zero_of(self, expression: ca.SX) -> tuple[ca.SX, float, float] | None:
         """Its only state or input, the bound of that at which it is zero, and a point just inside."""
@@ -107,6 +122,8 @@ class Rounding:
         if (edge := self._zero_of(margin)) is None:
             return None
         variable, bound, inside = edge
+        if variable.element_hash() in self._given:
+            return None
         if not (ca.is_linear(margin, variable) and ca.substitute(value, variable, bound).is_zero()):
             return None
         return ca.if_else(ca.substitute(condition, variable, inside), value, 0)

@@ -15,14 +15,12 @@ from recede.model.algebraic import AlgebraicPart
 from recede.model.explain import first_fault, values_in
 from recede.model.expressions import as_column, check_expression, stacked, text
 from recede.model.names import listing, unknown
-from recede.model.numeric import Linearization, dependence
+from recede.model.numeric import Linearization, dependence, evaluate
 from recede.model.scaling import choose_scales, declared_magnitude
 from recede.model.variables import KINDS, Layout, Variable, element_labels
 
 if TYPE_CHECKING:
     from recede.model.model import Model
-
-__all__ = ["Layout", "Quantity", "System", "Variable"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +138,12 @@ class System:
     def constant(self) -> np.ndarray:
         """For each state, whether its equation says that it never changes, as a disturbance's does."""
         change = self.f - self.x.symbol if self.discrete else self.f
-        mask = np.array([row.is_zero() for row in ca.vertsplit(change)])
+        return self.disturbed | [row.is_zero() for row in ca.vertsplit(change)]
+
+    @cached_property
+    def disturbed(self) -> np.ndarray:
+        """For each state, whether it is one that `with_disturbances` added."""
+        mask = np.zeros(self.x.size, bool)
         for name in self.disturbances:
             mask[self.x.variables[name].slice] = True
         return mask
@@ -250,6 +253,24 @@ class System:
             guess = self.z.value
         return self.algebraic.solve(x, u, p, t, guess, self.z.scale)
 
+    def check_start(
+        self, x: np.ndarray, u: np.ndarray, p: np.ndarray, t: float, quantities: Iterable[Quantity]
+    ) -> None:
+        """Refuses a state beyond its bounds if the model has no value there. A rounded root would hide it."""
+        inside = np.clip(x, self.x.lower, self.x.upper)
+        if (inside == x).all():
+            return
+        rest = self.z.value, u, p, t
+        column, labels = self._rows(quantities)
+        function = self.function("rows", column)
+        (given,), (within,) = evaluate(function, x, *rest), evaluate(function, inside, *rest)
+        if lost := np.flatnonzero(~np.isfinite(given) & np.isfinite(within)).tolist():
+            reason = first_fault(column[lost], [labels[k] for k in lost], self.arguments, (x, *rest), False)
+            beyond = listing(f"{self.x.labels[k]} = {x[k]:.6g}" for k in np.flatnonzero(inside != x))
+            raise ValueError(
+                f"The start {beyond} is beyond the declared bounds, where the model has no value: {reason}."
+            )
+
     def explain(
         self,
         x: np.ndarray,
@@ -264,16 +285,22 @@ class System:
 
         `equations` confines the search to those rows of g.
         """
+        column, labels = self._rows(quantities, equations)
+        point = (x, z, u, p, t)
+        return first_fault(column, labels, self.arguments, point, slopes=False) or first_fault(
+            column, labels, self.arguments, point, slopes=True
+        )
+
+    def _rows(
+        self, quantities: Iterable[Quantity], equations: Sequence[int] | np.ndarray | None = None
+    ) -> tuple[ca.SX, list[str]]:
         column, labels = ca.vertcat(self.f, self.g), self.row_labels
         if equations is not None:
             column, labels = self.g[[int(k) for k in equations]], [self.equation_labels[k] for k in equations]
         for quantity in quantities:
             column = ca.vertcat(column, self.expression(quantity))
             labels = labels + [f"the quantity {label}" for label in quantity.labels]
-        point = (x, z, u, p, t)
-        return first_fault(column, labels, self.arguments, point, slopes=False) or first_fault(
-            column, labels, self.arguments, point, slopes=True
-        )
+        return column, labels
 
     def values_in(self, expression: ca.SX, *point: Any, hide: Iterable[int] = ()) -> str:
         """The values of an expression's variables, for a message, without the algebraic ones in `hide`."""

@@ -1,4 +1,4 @@
-"""What an estimator must know about a model's disturbances: whether it can see them, and their noise."""
+"""Whether the sensors can see a model's disturbances."""
 
 from __future__ import annotations
 
@@ -8,13 +8,11 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from recede.model.linear import Slopes, sampled
+from recede.model.linear import Slopes
 from recede.model.names import listing
 from recede.model.system import Quantity, System
 
 _SINGULAR, _NEARLY_SINGULAR = 1e-11, 1e-7  # singular values of a balanced matrix
-_SAMPLES = 10  # over which a disturbance has to show in the readings
-_LARGEST_NOISE = 0.02  # of a disturbance's scale, per sample
 
 
 def check_detectable(system: System, sensors: Sequence[Quantity]) -> None:
@@ -25,7 +23,7 @@ def check_detectable(system: System, sensors: Sequence[Quantity]) -> None:
     """
     if not system.disturbances:
         return
-    slopes, generator = _slopes(system, sensors), np.random.default_rng(0)
+    slopes, generator = Slopes(system, ca.vertcat(*map(system.expression, sensors))), np.random.default_rng(0)
     names = listing(sensor.name for sensor in sensors)
     reasons: list[tuple[float, str]] = []
     for spread in (0.0, 1e-2, 0.1):
@@ -56,7 +54,7 @@ def _hidden(system: System, a: np.ndarray, c: np.ndarray, limit: float) -> str:
         matrix = matrix / np.where(norms > 0, norms, 1.0)
     _, values, directions = np.linalg.svd(matrix)
     involved = np.linalg.norm(directions[values < limit], axis=0) > 1e-4
-    disturbed = _disturbed(system)
+    disturbed = system.disturbed
     hidden = [
         f"the {each.kind} disturbance on {each.subject}"
         for name, each in system.disturbances.items()
@@ -82,57 +80,3 @@ def _unseen_growth(system: System, a: np.ndarray, c: np.ndarray) -> str:
         if (abs(c @ mode) <= _SINGULAR * np.linalg.norm(c, axis=1)).all():
             return f"an unstable motion of {system.x.labels[abs(mode).argmax()]} goes unseen. Add a sensor."
     return ""
-
-
-def default_noise(
-    system: System, dt: float, sensors: Sequence[Quantity], deviations: np.ndarray, process: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Standard deviations of the noise per sample and of the prior, for each state that is a disturbance.
-
-    A disturbance may change in one sample by as much as one reading can tell, given the sensors'
-    `deviations` and the covariance `process` of the other states' noise. Its estimate then follows an upset
-    within some ten samples, whatever the units.
-    """
-    noise, disturbed, scale = np.zeros(system.x.size), _disturbed(system), system.x.scale
-    if not system.disturbances:
-        return noise, noise.copy()
-    information = np.eye(disturbed.sum()) / _LARGEST_NOISE**2
-    try:
-        a, b, c, _ = _slopes(system, sensors).scaled(*(each.value for each in system.layouts), 0.0)
-    except ValueError:  # the model has no slopes at its declared values
-        pass
-    else:
-        a = a if system.discrete else sampled(a, b, dt)[0]
-        response = (noise_map(system) * scale / scale[:, None])[:, disturbed]
-        added = process * np.outer(~disturbed / scale, ~disturbed / scale)
-        spread = np.zeros_like(added)
-        with np.errstate(all="ignore"):
-            for _ in range(_SAMPLES):
-                response, spread = a @ response, a @ spread @ a.T + added
-                seen = c @ response / np.sqrt(deviations**2 + ((c @ spread) * c).sum(axis=1))[:, None]
-                if np.isfinite(more := seen.T @ seen / _SAMPLES).all():
-                    information += more
-    noise[disturbed] = np.sqrt(np.diag(np.linalg.pinv(information, rcond=1e-30))) * scale[disturbed]
-    return noise, _SAMPLES * noise
-
-
-def noise_map(system: System) -> np.ndarray:
-    """How noise on each state moves all states: a state with an output disturbance moves with that."""
-    matrix = np.eye(system.x.size)
-    for name, each in system.disturbances.items():
-        if each.subject in system.x.variables:
-            matrix[system.x.variables[each.subject].slice, system.x.variables[name].slice] = np.diag(
-                each.gain
-            )
-    return matrix
-
-
-def _disturbed(system: System) -> np.ndarray:
-    mask = np.zeros(system.x.size, bool)
-    for name in system.disturbances:
-        mask[system.x.variables[name].slice] = True
-    return mask
-
-
-def _slopes(system: System, sensors: Sequence[Quantity]) -> Slopes:
-    return Slopes(system, ca.vertcat(*map(system.expression, sensors)))
