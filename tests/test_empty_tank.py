@@ -91,10 +91,15 @@ def test_rounding_changes_nothing_away_from_the_bound(root):
         assert rounded == pytest.approx(exact, rel=1e-9, abs=0)
 
 
-def test_an_update_cannot_take_the_floor_away():
+@pytest.mark.parametrize(
+    "floor", [None, rc.Schedule({0: -1, 2: -2}), lambda t: -1 - t], ids=["none", "schedule", "function"]
+)
+def test_an_update_cannot_take_the_floor_away(floor):
     m = first_order(lambda x, u: u - 0.5 * rc.sqrt(x), start=0.5, state_bounds=(0, 2))
     mpc = rc.MPC(m, 1, 5, rc.Track("x", rc.Schedule({0: -1, 4: 3})))
-    mpc.update(bounds={"x": (None, 0.4)})
+    with pytest.raises(ValueError, match=r"lower 0 and upper -0\.5"):
+        mpc.update(bounds={"x": (None, -0.5)})
+    mpc.update(bounds={"x": (floor, 0.4)})
     assert mpc.step([0.5]).plan["x"][[2, -1]] == pytest.approx([0, 0.4], abs=1e-6)
 
 

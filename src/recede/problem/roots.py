@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from recede.model.roots import Rounding
 from recede.problem.goals import Goals
+from recede.problem.signals import Signal, check_limits
 
 
 def with_rounded_roots(goals: Goals) -> Goals:
@@ -38,10 +39,34 @@ def within_roots(goals: Goals, steep: np.ndarray | float) -> Goals:
     for index, bound in enumerate(limits):
         if bound.kind == "declared" and bound.variable and bound.variable[0] in parts:
             (layout, edges), where = parts[bound.variable[0]], bound.variable[1]
-            for side, tighter in (("lower", np.fmax), ("upper", np.fmin)):
-                signal, declared = getattr(bound, side), getattr(layout, side)
-                edge = np.where(declared / layout.scale == edges, declared, np.nan)[where]
-                if signal.levels is not None and (tighter(signal.levels, edge) != signal.levels).any():
-                    signal = replace(signal, levels=tighter(signal.levels, edge))
-                    limits[index] = replace(limits[index], **{side: signal})
+            lower, upper = (
+                np.where(side / layout.scale == edges, side, np.nan)[where]
+                for side in (layout.lower, layout.upper)
+            )
+            low, high = _capped(bound.lower, np.fmax, lower), _capped(bound.upper, np.fmin, upper)
+            if low is not bound.lower or high is not bound.upper:
+                check_limits(low, high, bound.label)
+                limits[index] = replace(bound, lower=low, upper=high)
     return replace(goals, limits=tuple(limits))
+
+
+def _capped(signal: Signal, tighter: np.ufunc, edge: np.ndarray) -> Signal:
+    """The very same signal if it never passes `edge`, which is NaN where there is none."""
+    if signal.levels is not None:
+        levels = tighter(signal.levels, edge)
+        return signal if (levels == signal.levels).all() else replace(signal, levels=levels)
+    if np.isnan(edge).all() or isinstance(signal.source, _Capped):
+        return signal
+    return replace(signal, source=_Capped(signal, tighter, edge))
+
+
+@dataclass(frozen=True, eq=False)
+class _Capped:
+    """A class and not a closure, so that it can be pickled."""
+
+    signal: Signal
+    tighter: np.ufunc
+    edge: np.ndarray
+
+    def __call__(self, time: float) -> np.ndarray:
+        return self.tighter(self.signal.sample([time])[0], self.edge)
