@@ -39,7 +39,7 @@ class Gate:
 @pytest.fixture
 def gate(monkeypatch):
     gate = Gate()
-    monkeypatch.setattr(Converged, "_solve", gate.wrap(Converged._solve))
+    monkeypatch.setattr(Converged, "converge", gate.wrap(Converged.converge))
     yield gate
     gate.opened.set()
 

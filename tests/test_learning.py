@@ -257,3 +257,12 @@ def test_an_estimated_parameter_that_the_proof_takes_as_known_is_refused():
     with pytest.raises(ValueError, match="bias is estimated"):
         controller.step(estimate, readings={"y": 0.2})
     assert controller.log is None
+
+
+def test_an_estimate_on_another_clock_is_pointed_out():
+    controller, ekf = learner(steps=2), rc.EKF(lag(), 1, {"y": 0.1}, {}, {"x": 1})
+    controller.mpc.update(setpoints={"x": rc.Schedule({0: 0, 50: 1})})
+    move = controller.step(ekf.step([0.5]), readings={"y": 0.5})
+    late = ekf.step([0.5], move.u, time=60)
+    with pytest.warns(RuntimeWarning, match="estimate is for time 60, .* at time 1"):
+        controller.step(late, readings={"y": 0.4 + 0.9 * move.u["u"]})

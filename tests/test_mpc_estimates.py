@@ -67,15 +67,27 @@ def test_a_rebuilt_controller_has_forgotten_the_estimate():
     assert regulator_of(rebuilt(mpc)).goals.parameter_values([0]) == 0
 
 
-@pytest.mark.parametrize("split", [False, True])
-def test_clocks_that_differ_are_pointed_out_once_if_time_matters(split):
+def by_step(mpc, estimate, time):
+    mpc.step(estimate, time=time)
+
+
+def by_phases(mpc, estimate, time):
+    mpc.prepare(time=time)
+    mpc.feedback(estimate)
+
+
+def by_feedback(mpc, estimate, time):
+    mpc.feedback(estimate) if time is None else by_phases(mpc, estimate, time)
+
+
+@pytest.mark.parametrize("send", [by_step, by_phases, by_feedback])
+def test_clocks_that_differ_are_pointed_out_once_if_time_matters(send):
     late, timed = estimates(integrator(), first=100.0), rc.Schedule({0: 1, 50: 2})
 
     def run(mpc, told):
         with warnings.catch_warnings(record=True, action="always") as caught:
             for estimate in late:
-                time = estimate.time if told else None
-                (mpc.prepare(time=time), mpc.feedback(estimate)) if split else mpc.step(estimate, time=time)
+                send(mpc, estimate, estimate.time if told else None)
         return [(str(each.message), each.filename) for each in caught]
 
     ((text, file),) = run(controller(setpoint=timed), False)

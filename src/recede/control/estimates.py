@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Container
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from recede.control.alerts import warn
 from recede.estimation import Estimate
 from recede.estimation.access import statement_of
 from recede.model.names import listing
@@ -35,22 +35,18 @@ def _read_estimate(system: System, estimate: Estimate) -> tuple[np.ndarray, dict
     x = system.x.pack({name: states[name] if name in states else estimate.x[name] for name in wanted})
     unused = [name for name in statement_of(estimate).system.disturbances if name not in system.variables]
     if unused:
-        warnings.warn(
+        warn(
             f"The controller's model has no {listing(unused)}, so that estimate is not used and an offset "
-            "may remain. Build the controller too on the model that with_disturbances returns.",
-            RuntimeWarning,
-            stacklevel=5,
+            "may remain. Build the controller too on the model that with_disturbances returns."
         )
     estimated = states | estimate.parameters
     return x, {name: estimated[name] for name in system.p.variables if name in estimated}
 
 
 def warn_of_clocks(estimate: Estimate, time: float) -> None:
-    warnings.warn(
+    warn(
         f"The estimate is for time {estimate.time:g}, but the controller reads its signals at time {time:g}. "
-        "Set its clock with time=, as in step(estimate, time=estimate.time).",
-        RuntimeWarning,
-        stacklevel=5,
+        "Set its clock with time=, as in step(estimate, time=estimate.time)."
     )
 
 

@@ -24,13 +24,15 @@ class Excess:
     node: int  # which tells the scenario
 
 
+def _values_and_sides(solution: Solution, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return solution.rows[rows], solution.lower[rows], solution.upper[rows]
+
+
 def excesses(solution: Solution, least: float = _BROKEN) -> list[Excess]:
     """For each limit that is broken: its first excess and its largest. Earliest first."""
     found = []
     for group in solution.transcription.limit_rows:
-        values, lower, upper = (
-            array[group.rows] for array in (solution.rows, solution.lower, solution.upper)
-        )
+        values, lower, upper = _values_and_sides(solution, group.rows)
         gap = np.maximum(values - upper, lower - values)
         if not (broken := gap > least).any():
             continue
@@ -78,9 +80,7 @@ def penalties(solution: Solution) -> float:
     total = 0.0
     for group in solution.transcription.limit_rows:
         if (weight := solution.goals.limits[group.limit].soft) < np.inf:
-            values, lower, upper = (
-                array[group.rows] for array in (solution.rows, solution.lower, solution.upper)
-            )
+            values, lower, upper = _values_and_sides(solution, group.rows)
             amounts = np.maximum(0, np.maximum(values - upper, lower - values)) * group.scale
             total += weight * float(solution.odds[group.places.owners] @ amounts.sum(axis=(1, 2)))
     return total

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -12,6 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from recede.control.alerts import warn
 from recede.control.lqr import Law, Riccati
 from recede.control.move import Move
 from recede.control.search import MISSED, Found, Search
@@ -234,7 +234,7 @@ class Guide:
         move.message = " ".join(filter(None, notes))
         for alarm in _alarms(course):
             if alarm not in _alarms(last):
-                warnings.warn(alarm, RuntimeWarning, stacklevel=5)
+                warn(alarm)
 
 
 def _alarms(course: Course) -> tuple[str, ...]:

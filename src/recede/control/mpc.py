@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from recede.control.alerts import warn
 from recede.control.move import Move
 from recede.control.regulator import Regulator
 from recede.control.sensitivity import Sensitivity
@@ -89,11 +89,9 @@ class MPC:
         self._model, self._regulator = copy.copy(model), Regulator(goals, settings)
         self._regulator.check_setpoints(goals)
         if idle := out_of_reach(goals, len(settings.intervals)):
-            warnings.warn(
+            warn(
                 f"No input affects {listing(cost.label for cost in idle)} within the horizon. "
-                "Check the model's equations, or make the horizon longer than the dead time.",
-                RuntimeWarning,
-                stacklevel=2,
+                "Check the model's equations, or make the horizon longer than the dead time."
             )
 
     @property
@@ -140,7 +138,10 @@ class MPC:
         self._regulator.prepare(last_input, time, parameters)
 
     def feedback(self, x: Any) -> Move:
-        """The move for the state `x`. It prepares first, if that has not been done for this instant."""
+        """The move for the state `x`. It prepares first, if that has not been done for this instant.
+
+        It prepares again if an estimate brings new parameters, or disturbances that move the target.
+        """
         return self._regulator.feedback(x)
 
     def start_from(self, *guesses: Any, random: int = 0, seed: int = 0, always: bool = False) -> None:
@@ -205,8 +206,8 @@ class MPC:
     def __repr__(self) -> str:
         regulator = self._regulator
         system, branches = regulator.system, regulator.goals.branches
-        tree = f"{len(branches.odds)} scenarios, " if branches.names else ""
+        tree = f"scenarios={len(branches.odds)}, " if branches.names else ""
         return (
-            f"MPC({system.x.size} states, {system.u.size} inputs, dt={self.dt:g}, "
-            f"{len(regulator.settings.intervals)} intervals, {tree}{self.method})"
+            f"MPC(states={system.x.size}, inputs={system.u.size}, dt={self.dt:g}, "
+            f"intervals={len(regulator.settings.intervals)}, {tree}{self.method})"
         )

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from recede.control.estimates import Displaced, read_state, warn_of_clocks, with_estimates, without_estimates
+from recede.control.explorer import Explorer, Instant, needs_rescue
 from recede.control.fallback import fallback
-from recede.control.guesses import RESCUE, RESUME, Explorer, Guesses, Instant, needs_rescue
+from recede.control.guesses import RESCUE, RESUME, Guesses
 from recede.control.guide import Course, Guide
 from recede.control.inputs import clip_input, limits_to_clip
 from recede.control.move import Move
@@ -66,18 +67,16 @@ class Regulator:
         return self._last * self.system.u.scale
 
     def reset(self) -> None:
-        if self._interrupted:
-            self._recover()
+        self._recover()
         self.settle()
         self.goals, self._displaced = without_estimates(self.goals, self._displaced), {}
         self.course = self._next_course = Course()
         self.guesses = self.guesses if self.guesses and self.guesses.always else None
         self.runner = self.settings.runner(self.transcription, self.goals)
         self._origin, self._count = 0.0, 0
-        self._given: tuple[
-            str, ...
-        ] = ()  # the parameters passed for this instant, which no estimate replaces
-        self._clock_set = self._warned = False  # whether time= was passed for this instant
+        self._given: tuple[str, ...] = ()  # parameters passed for this instant, which no estimate replaces
+        self._clock_set = False  # whether time= was passed for this instant
+        self._warned_of_clocks = False
         self._last = self.system.u.value / self.system.u.scale
         self.move, self._prepared, self._prepare_time = None, False, 0.0
         self._solved = False  # whether the runner still holds the solution of the last move
@@ -93,6 +92,8 @@ class Regulator:
         self._interrupted, self._prepared, self._solved = True, False, False
 
     def _recover(self) -> None:
+        if not self._interrupted:
+            return
         goals, settings = self.goals, self.settings
         self.runner, self._explorer = settings.runner(self.transcription, goals), None
         self._guide = self._guide and Guide(goals, settings)
@@ -102,8 +103,8 @@ class Regulator:
 
     def step(self, x: Any, last_input: Any = None, time: float | None = None, parameters: Any = None) -> Move:
         state, estimated = read_state(self.system, x)
-        if estimated is not None and time is None:
-            self._compare_clocks(x)
+        if estimated is not None and time is None and not self._clock_set:
+            self.compare_clocks(x)
         try:
             if not (estimated or self._waits):
                 self.prepare(last_input, time, parameters)
@@ -133,8 +134,8 @@ class Regulator:
             return self.step(x)
         started = perf_counter()
         state, estimated = read_state(self.system, x)
-        if estimated is not None:
-            self._compare_clocks(x)
+        if estimated is not None and not self._clock_set:
+            self.compare_clocks(x)
         try:
             if estimated or self._waits:
                 self._prepare(None, None, None, state, estimated)
@@ -143,11 +144,12 @@ class Regulator:
             self._interrupt()
             raise
 
-    def _compare_clocks(self, estimate: Estimate) -> None:
-        if self._clock_set or self._warned or abs(estimate.time - self.time) <= self.settings.dt / 2:
+    def compare_clocks(self, estimate: Estimate) -> None:
+        """Warns once if the estimate is for another time, and time matters."""
+        if self._warned_of_clocks or abs(estimate.time - self.time) <= self.settings.dt / 2:
             return
         if self.goals.varies or any(draft.uses_time for draft in self.transcription.drafts):
-            self._warned = True
+            self._warned_of_clocks = True
             warn_of_clocks(estimate, self.time)
 
     def _rehearse(self) -> None:
@@ -160,8 +162,7 @@ class Regulator:
     def _prepare(
         self, last_input: Any, time: float | None, parameters: Any, x: np.ndarray | None, estimated: Any
     ) -> None:
-        if self._interrupted:
-            self._recover()
+        self._recover()
         inputs, last = self.system.u, self._last
         if last_input is not None:
             last = inputs.pack(last_input, last * inputs.scale) / inputs.scale
@@ -288,8 +289,7 @@ class Regulator:
         return self.copy()
 
     def __getstate__(self) -> dict[str, Any]:
-        if self._interrupted:
-            self._recover()
+        self._recover()
         self.settle()
         return {"format": _FORMAT, "runner": self.runner.save()} | {n: getattr(self, n) for n in _STORED}
 

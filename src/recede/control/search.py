@@ -127,10 +127,9 @@ class Search:
 
     def _inputs_fix_states(self) -> bool:
         system = self._system
+        declared = Point(system.x.value, system.z.value, system.u.value, system.p.value, 0.0)
         try:
-            a = self._linearized(Point(system.x.value, system.z.value, system.u.value, system.p.value, 0.0))[
-                0
-            ]
+            a = self._linearized(declared)[0]
         except ValueError:
             return False
         return factorize(a, np.ones(len(a))) is not None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -38,6 +38,7 @@ class Settings:
     discretization: Radau | RK4 | None  # None for a discrete model
     time_limit: float
     on_failure: str
+    _pieces: ClassVar[type[Pieces]] = Pieces
 
     @classmethod
     def of(cls, goals: Goals, dt: Any, horizon: Any, **options: Any) -> Settings:
@@ -77,7 +78,7 @@ class Settings:
         may_hold = self.free_moves < len(self.intervals)
         queued = 0 if goals.branches.recourse else self.free_moves - 1
         check_size(len(self.intervals) + 1, goals.system.x.size + queued * goals.system.u.size)
-        pieces = Pieces(goals, scheme, may_hold, self.intervals[0] / scheme.steps, queued)
+        pieces = self._pieces(goals, scheme, may_hold, self.intervals[0] / scheme.steps, queued)
         return Transcription(pieces, goals, self.dt, self.intervals, self.free_moves)
 
     def runner(self, transcription: Transcription, goals: Goals) -> Runner:

@@ -151,6 +151,8 @@ class LearningMPC:
             )
         read, now = evidence.checked(readings), mpc.time if time is None else as_number(time, "time")
         self._check(now)
+        if estimated is not None and time is None:
+            self._regulator.compare_clocks(x)
         mpc.prepare(last_input, time, parameters)
         goals, held = self._regulator.goals, self._regulator.last_input
 

@@ -14,7 +14,7 @@ from recede.problem.goals import Goals
 from recede.problem.tree import Branches
 
 # Further states: a second copy of the plant with its sensitivities, and the matrix.
-COPY, FISHER = "experiment.copy", "experiment.fisher"
+_COPY, _FISHER = "experiment.copy", "experiment.fisher"
 # Parameters: what each branch's past adds to those states, and the next reading's share (0: none is taken).
 PAST, SHARE = "experiment.past", "experiment.share"
 # The matrix is carried as whitener @ F @ whitener.T, and judged as root @ that @ root.T, divided by unit.
@@ -83,8 +83,8 @@ def extended(system: System, question: Question) -> System:
     model, n = restated(system), len(question.columns)
     _, _, u, p, t = _arguments(model, system)
     per_unknown = np.append(1.0, 1 / system.p.scale[question.columns])
-    copy = model.state(COPY, with_no_slopes(system.x.value, n), scale=np.kron(per_unknown, system.x.scale))
-    fisher = model.state(FISHER, np.zeros(n * (n + 1) // 2), scale=1.0)
+    copy = model.state(_COPY, with_no_slopes(system.x.value, n), scale=np.kron(per_unknown, system.x.scale))
+    fisher = model.state(_FISHER, np.zeros(n * (n + 1) // 2), scale=1.0)
     z = ca.SX(0, 1)
     if system.z.size:
         scale = np.kron(per_unknown, system.z.scale)
@@ -131,9 +131,8 @@ def _tangent(system: System, question: Question) -> ca.Function:
         return ca.densify(ca.vertcat(column, ca.vec(derivatives)))
 
     y = system.expression(question.sensors)
-    weighted = ca.diag(1 / (question.deviations * (y if question.relative == "both" else ca.SX(1)))) @ slopes(
-        y
-    )
+    deviations = question.deviations * (y if question.relative == "both" else ca.SX(1))
+    weighted = ca.diag(1 / deviations) @ slopes(y)
     if question.relative != "none":
         weighted = weighted @ ca.diag(unknowns)
     results = [both(system.f, slopes(system.f)), both(system.g, slopes(system.g)), ca.densify(weighted)]

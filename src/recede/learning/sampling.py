@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import casadi as ca
 
 from recede.control.settings import Settings
 from recede.learning.extension import GAIN
 from recede.lowering.draft import PieceDraft
 from recede.lowering.pieces import Pieces
-from recede.lowering.schemes import Map, takes_one_step
-from recede.lowering.transcription import Transcription
+from recede.lowering.schemes import takes_one_step
 from recede.problem.goals import Goals
 
 
@@ -25,22 +22,13 @@ class _SampledPieces(Pieces):
 
         end = draft.piece.next[: self.system.x.size]
         end += at(end, 1.0)
-        if not takes_one_step(
-            self.scheme
-        ):  # each later step of a sample takes back what the one before it added
+        if not takes_one_step(self.scheme):  # each later step takes back what the one before it added
             end -= ca.if_else(draft.data("free"), 0, at(draft.state, 0.0))
         draft.finish(end)
         return draft
 
 
-@dataclass(frozen=True, eq=False)
 class SampledSettings(Settings):
     """Adds the model's output `GAIN` to its states after each interval. Every move must be free."""
 
-    def transcription(self, goals: Goals) -> Transcription:
-        scheme, queued = (
-            self.discretization or Map(),
-            (len(self.intervals) - 1) * (not goals.branches.recourse),
-        )
-        pieces = _SampledPieces(goals, scheme, False, self.dt / scheme.steps, queued)
-        return Transcription(pieces, goals, self.dt, self.intervals, self.free_moves)
+    _pieces = _SampledPieces

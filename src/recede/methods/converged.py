@@ -43,7 +43,7 @@ class Converged(Runner):
         for attempt in range(0 if horizon.has_plan else 1, 3):
             if attempt:
                 horizon.restart(inputs, nudge=attempt == 2)
-            report = self._solve(attempt == 0, deadline)
+            report = self.converge(attempt == 0, deadline)
             iterations += report.iterations
             if report.stop is Stop.OK:
                 failure = None
@@ -56,7 +56,8 @@ class Converged(Runner):
         first = horizon.engine.z[len(start) : len(start) + len(inputs)]
         return Outcome(first, report.solver, iterations, report.contracting, "", report.note, failure)
 
-    def _solve(self, warm: bool, deadline: float) -> Report:
+    def converge(self, warm: bool, deadline: float) -> Report:
+        """From the iterate as it stands, with no second attempt."""
         horizon = self.horizon
         if not horizon.adaptive:
             return solve(self.method, horizon.engine, warm, deadline)
