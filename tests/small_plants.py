@@ -16,9 +16,17 @@ METHODS = {
     "shifted": rc.AdvancedStep("shifted"),
     "ipopt": rc.Ipopt(),
 }
+VARIANTS = {
+    "refreshed": rc.RTI("frozen", refresh_every=3),
+    "native only": rc.InteriorPoint(hand_over=False),
+    "corrected": rc.AdvancedStep(correctors=1),
+    "long cycle": rc.AdvancedStep("shifted", cycle=2, deterministic=True),
+    "long predicted cycle": rc.AdvancedStep(cycle=2, deterministic=True),
+    "long direct cycle": rc.AdvancedStep("direct", cycle=2, deterministic=True),
+}
 
 
-def for_methods(*names, but=None):
+def for_methods(*names, but=None, variants=False):
     """Runs a test with these methods, or with all; then those that add least wait for the long tests."""
     later = () if names else ("sqp", "direct", "ipopt")
     chosen = [
@@ -26,6 +34,8 @@ def for_methods(*names, but=None):
         for name in names or METHODS
         if name != but
     ]
+    if variants:
+        chosen += [pytest.param(method, id=name, marks=pytest.mark.long) for name, method in VARIANTS.items()]
     return pytest.mark.parametrize("method", chosen)
 
 
@@ -47,3 +57,8 @@ def integrator(bounds=(-10, 10), **options):
 def near(expected):
     """Barrier methods stop a little inside an active bound."""
     return pytest.approx(expected, abs=1e-6)
+
+
+def needs_one_sample(method):
+    if getattr(method, "cycle", 1) > 1:
+        pytest.skip("a horizon of one sample has no room for a longer cycle")

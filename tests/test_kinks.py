@@ -18,7 +18,16 @@ def message(model, cost, method=None):
     return move.message
 
 
-@pytest.mark.parametrize("method", [None, rc.SQP()], ids=["default", "sqp"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(None, id="default"),
+        pytest.param(rc.SQP(), id="sqp"),
+        pytest.param(rc.AdvancedStep(), id="advanced step"),
+        pytest.param(rc.InteriorPoint(), id="interior point", marks=pytest.mark.long),
+        pytest.param(rc.Ipopt(max_iterations=200), id="ipopt", marks=pytest.mark.long),
+    ],
+)
 @pytest.mark.parametrize(
     "gain",
     [lambda u: rc.minimum(u, 0.5) + 0.1 * u, lambda u: rc.table(u, [-2, 0.5, 2], [-2, 0.5, 0.2])],

@@ -5,20 +5,11 @@ import math
 
 import numpy as np
 import pytest
-from small_plants import METHODS, first_order, near
+from small_plants import METHODS, first_order, for_methods, near, needs_one_sample
 
 import recede as rc
 
-VARIANTS = {
-    "refreshed": rc.RTI("frozen", refresh_every=3),
-    "corrected": rc.AdvancedStep(correctors=1),
-    "long cycle": rc.AdvancedStep("shifted", cycle=2, deterministic=True),
-}
-pytestmark = pytest.mark.parametrize(
-    "method",
-    [pytest.param(method, id=name) for name, method in METHODS.items()]
-    + [pytest.param(method, id=name, marks=pytest.mark.long) for name, method in VARIANTS.items()],
-)
+pytestmark = for_methods(*METHODS, variants=True)
 
 
 def integrator_under_a_ceiling(method, soft=None, declared=False, **options):
@@ -190,8 +181,7 @@ def test_a_lowered_bound_takes_effect_at_once(method):
 
 @pytest.mark.parametrize(("expected", "measured", "u"), [(1.8, 2.6, -1), (2.6, 1.0, -0.5)])
 def test_feedback_enters_and_leaves_a_bound_that_preparation_did_not_foresee(method, expected, measured, u):
-    if getattr(method, "cycle", 1) > 1:
-        pytest.skip("a horizon of one sample has no room for a longer cycle")
+    needs_one_sample(method)
     m = first_order(lambda x, u: x + u, start=expected, discrete=True)
     mpc = rc.MPC(m, dt=1, horizon=1, cost=[rc.Track("x", 0), rc.Track("u", 0)], method=method)
     for warm in (False, True):
