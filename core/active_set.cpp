@@ -234,6 +234,7 @@ Stop ActiveSet::solve() noexcept {
   int refinements = 0;
   for (int iteration = 0; iteration < 10 * count(rows) + 100; ++iteration) {
     if (n_working_ == most_active_ && n_working_ < problem_.n_inputs) return Stop::Crowded;
+    if (iteration % 16 == 15 && problem_.abandoned()) break;
     const double gap = aim_at_bounds();
     if (!std::isfinite(gap)) return Stop::QpFailed;
     const Blocker blocker = first_blocker(n_working_, 1.0);

@@ -226,7 +226,10 @@ auto interruptible(Stop (Solver::*solve)(Arguments...) noexcept) {
     Stop stop;
     {
       const nb::gil_scoped_release released;
+      std::optional<Deadline>& watch = solver.workspace().problem.watch;
+      watch.emplace(kInf);
       stop = (solver.*solve)(arguments...);
+      watch.reset();
     }
     if (PyErr_Occurred()) throw nb::python_error();
     return stop;
@@ -244,11 +247,11 @@ void bind_methods(nb::module_& m) {
       .def_ro("used_hessian", &Sqp::used_hessian);
   nb::class_<Rti>(m, "Rti")
       .def(nb::init<Workspace&>(), nb::keep_alive<1, 2>())
-      .def("prepare", &Rti::prepare, NoGil())
+      .def("prepare", interruptible(&Rti::prepare))
       .def("linearize", &Rti::linearize, NoGil())
-      .def("condense", &Rti::condense, NoGil())
+      .def("condense", interruptible(&Rti::condense))
       .def("mismatch", &Rti::mismatch, NoGil())
-      .def("feedback", &Rti::feedback, NoGil())
+      .def("feedback", interruptible(&Rti::feedback))
       .def("is_consistent", [](Rti& rti) { return rti.workspace().qp.is_consistent(); })
       .def_prop_ro("damped", [](Rti& rti) { return rti.workspace().qp.damped; })
       .def("differentiate",
@@ -385,6 +388,7 @@ NB_MODULE(RECEDE_MODULE, m) {
       require(spec.block && spec.order, "a group lacks its block or its order");
       check_sizes(std::array{spec.steps});
     }
+    const nb::gil_scoped_release released;
     new (self) Workspace(std::move(nodes), bounded_states, specs, condensed, largest_growth, most_active);
   });
   bind_problem(workspace);

@@ -108,14 +108,16 @@ Stop Condensed::load(bool sensitive) noexcept {
   if (by_outputs_[sensitive] && !problem_.exact && !problem_.stiff)
     growth = outputs_.condense(narrow_, wide_, hessian_, jacobian_, sensitive ? &coupling_ : nullptr);
   else
-    for (int column = 0; column < n_ && !(growth > largest_growth_); column += Wide::kSize)
+    for (int column = 0; column < n_ && !(growth > largest_growth_); column += Wide::kSize) {
+      if (problem_.abandoned()) return Stop::TimeLimit;
       growth = packs_for(n_ - column) == 1 ? load_columns(narrow_, column, sensitive)
                                            : load_columns(wide_, column, sensitive);
+    }
   return growth > largest_growth_ ? Stop::IllConditioned : Stop::Ok;
 }
 
 bool Condensed::factor(double shift) noexcept {
-  return cholesky_.factor(hessian_[0], hessian_.stride, shift);
+  return cholesky_.factor(hessian_[0], hessian_.stride, shift, problem_.watch ? &*problem_.watch : nullptr);
 }
 
 double Condensed::curvature() const noexcept {

@@ -110,6 +110,7 @@ Stop Crowd::solve(const Task& task, Doubles& rows, Doubles& multipliers) noexcep
   stiffness_ = kHoldingStiffness;
   double last_gap = kInf;
   for (int iteration = 0, first = 0, stalls = 0, steps = 0; iteration < kCrowdIterations; ++iteration) {
+    if (problem_.abandoned()) break;
     if (!newton(task, rows) || !std::isfinite(largest(new_rows_)))
       return last_gap < kInf ? Stop::Infeasible : Stop::QpFailed;
     ++steps;

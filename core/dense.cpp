@@ -126,20 +126,34 @@ void multiply(Product size, Factor a, const double* b, int b_stride, double sign
   if (row < size.rows) strip<1>(o, row, 0, end(row + 1));
 }
 
-bool Cholesky::factor(const double* a, int stride, double shift) noexcept {
-  for (int i = 0; i < n_; ++i) {
-    double* const row = upper_[i];
-    for (int j = i; j < n_; ++j) row[j] = a[size_t(j) * stride + i];
-    const double diagonal = row[i] += shift;
-    const int from = i / kVecSize * kVecSize;
-    if (i > 0)
-      multiply({1, n_ - from, i}, {upper_[0] + i, 0, upper_.stride}, upper_[0] + from, upper_.stride, -1.0,
-               row + from, row + from, upper_.stride);
-    if (!(row[i] > kSmallestPivot * std::abs(diagonal) && row[i] < kInf)) return false;
-    const double inverse = 1.0 / std::sqrt(row[i]);
-    std::fill(row + from, row + i, 0.0);
-    for (int j = i + 1; j < n_; ++j) row[j] *= inverse;
-    row[i] = inverse;
+// A large matrix goes by bands of rows, each of which reads the rows above it only once.
+bool Cholesky::factor(const double* a, int stride, double shift, const Deadline* watch) noexcept {
+  const auto subtract = [&](int row, int rows, int first_above) {
+    const int from = row / kVecSize * kVecSize;
+    if (row > first_above)
+      multiply({rows, n_ - from, row - first_above}, {upper_[first_above] + row, 1, upper_.stride},
+               upper_[first_above] + from, upper_.stride, -1.0, upper_[row] + from, upper_[row] + from,
+               upper_.stride);
+  };
+  const int band = n_ > 64 ? 2 * kLanes : n_;
+  for (int first = 0; first < n_; first += band) {
+    if (first > 0 && watch && watch->passed()) return false;
+    const int end = std::min(first + band, n_);
+    for (int i = first; i < end; ++i) {
+      for (int j = i; j < n_; ++j) upper_[i][j] = a[size_t(j) * stride + i];
+      upper_[i][i] += shift;
+    }
+    subtract(first, end - first, 0);
+    for (int i = first; i < end; ++i) {
+      double* const row = upper_[i];
+      subtract(i, 1, first);
+      std::fill(row + first, row + i, 0.0);
+      const double diagonal = a[size_t(i) * stride + i] + shift;
+      if (!(row[i] > kSmallestPivot * std::abs(diagonal) && row[i] < kInf)) return false;
+      const double inverse = 1.0 / std::sqrt(row[i]);
+      for (int j = i + 1; j < n_; ++j) row[j] *= inverse;
+      row[i] = inverse;
+    }
   }
   return true;
 }

@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "simd.hpp"
+#include "stop.hpp"
 
 namespace recede {
 
@@ -116,7 +117,7 @@ class Cholesky {
   explicit Cholesky(int n = 0) : n_(n), upper_(n, n) {}
   Cholesky(int n, Arena& arena) : n_(n), upper_(n, n, arena) {}
   // Reads the lower triangle of A. False unless it is positive definite by a margin above round-off.
-  bool factor(const double* a, int stride, double shift) noexcept;
+  bool factor(const double* a, int stride, double shift, const Deadline* watch = nullptr) noexcept;
 
   template <class T>
   void solve(T* x) const noexcept {

@@ -15,6 +15,7 @@ class InteriorPoint {
   // From the iterate; its multipliers count if `warm`. Leaves the last iterate and its values in the
   // workspace.
   Stop solve(double first_mu, bool warm, double seconds) noexcept;
+  Workspace& workspace() { return work_; }
 
   double tol = 1e-8;
   double last_mu = 0.0;  // if positive, the barrier problem at this value is what is solved

@@ -104,7 +104,7 @@ double Outputs::condense(Directions<Lanes>& narrow, Directions<Wide>& wide, Matr
                          Matrix* coupling) noexcept {
   const int n = problem_.n_inputs, m = count(outputs_);
   double growth = 0.0;
-  for (int first = 0; first < m; first += Wide::kSize)
+  for (int first = 0; first < m && !problem_.abandoned(); first += Wide::kSize)
     growth = std::max(growth, packs_for(m - first) == 1 ? sweep(narrow, first) : sweep(wide, first));
   for (int i = 0; i < m; ++i)
     if (outputs_[i].row >= 0) {

@@ -8,6 +8,8 @@
 
 namespace recede {
 
+constexpr int kLargeBlock = 256;  // enough work to be worth a look at the clock
+
 Group::Group(const GroupSpec& spec, int first_path)
     : block(spec.block),
       bench(*block),
@@ -161,6 +163,7 @@ Stop Problem::evaluate(Iterate& iterate, Values& values, double stage_tol, bool 
 Stop Problem::evaluate(Group& group, Bundle& bundle, Iterate& iterate, Values& values, double stage_tol,
                        bool derivatives) noexcept {
   const Block& block = *group.block;
+  if (block.n_local() > kLargeBlock && abandoned()) return Stop::TimeLimit;
   const Lanes* next = nullptr;
   Lanes cost = 0.0;
   for (int step = 0; step < bundle.steps; ++step) {
@@ -219,6 +222,7 @@ Stop Problem::evaluate_hessian(const Iterate& iterate) noexcept {
     if (!group.block->hessian) continue;
     for (Bundle& bundle : group.bundles)
       for (int step = 0; step < bundle.steps; ++step) {
+        if (group.block->n_local() > kLargeBlock && abandoned()) return Stop::TimeLimit;
         Slab& slab = bundle.slabs[step];
         slab.keep_multipliers();
         if (slab.evaluate_hessian(group.bench, iterate.w.data() + slab.w_at) == Stop::Ok) continue;

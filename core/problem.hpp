@@ -9,6 +9,7 @@
 #pragma once
 
 #include <deque>
+#include <optional>
 
 #include "slab.hpp"
 
@@ -119,6 +120,8 @@ class Problem {
   int n_variables() const { return nodes.back().at + nodes.back().nz(); }
   int n_rows() const { return count(lower); }
   int n_bounds() const { return count(bounded); }
+  // Whether the user has given up on the call that is under way. Long loops then end as if they had failed.
+  bool abandoned() const { return watch && watch->passed(); }
   // A row's value within its bounds, and exactly on one if round-off is all that lies between.
   double snapped(int row, double value) const {
     const double near = 1e-12 * std::abs(value) + 1e-14;
@@ -135,6 +138,7 @@ class Problem {
   Doubles penalty;   // infinite for a hard row
   Doubles firmness;  // relative weight of a hard row when it has to give way; infinite if it may not
   Fault fault;
+  std::optional<Deadline> watch;  // set by the host around a call that it can abandon
   std::vector<Lanes> faulty_w;
 
   // The Hessian of the quadratic model: 2 J'J of the residuals, plus these.

@@ -39,6 +39,7 @@ bool Riccati::factor(double shift) noexcept {
   has_unforced_ = false;
   for (int k = count(stages_) - 1; k >= 0; --k) {
     const int nx = problem_.nodes[k].nx, nu = problem_.nodes[k].nu, nz = nx + nu;
+    if (is_milestone(k, nz) && problem_.abandoned()) return false;
     Stage& stage = stages_[k];
     Matrix& m = stage.value;
     if (stage.children.empty()) m.clear();

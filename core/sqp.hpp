@@ -12,6 +12,7 @@ class Sqp {
   // With `may_use_hessian` it turns to second derivatives when Gauss-Newton is slow, and gives up if that is
   // too.
   Stop solve(double tol, int max_iterations, bool may_use_hessian, double seconds) noexcept;
+  Workspace& workspace() { return work_; }
 
   int iterations = 0;
   double rate = 0.0;  // of the last two steps

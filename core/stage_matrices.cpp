@@ -150,7 +150,10 @@ void StageMatrices::load() noexcept {
   exact_ = problem_.exact;
   stiff_ = problem_.stiff;
   for (int k = 0; k < count(stages_); ++k)
-    if (!stages_[k].swept.empty()) load_by_sweeps(k);
+    if (!stages_[k].swept.empty()) {
+      if (is_milestone(k, problem_.nodes[k].nz()) && problem_.abandoned()) return;  // and so will `factor`
+      load_by_sweeps(k);
+    }
   for (int index = 0; index < count(flats_); ++index)
     if (flats_[index])
       for (const Bundle& bundle : problem_.groups[index].bundles) load_flat(*flats_[index], bundle);

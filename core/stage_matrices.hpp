@@ -8,6 +8,9 @@
 
 namespace recede {
 
+// Whether enough work lies between such nodes to be worth a look at the clock.
+inline bool is_milestone(int node, int size) { return size > 64 || node % 64 == 63; }
+
 class StageMatrices {
  public:
   // [A B]' as a map from a node's state to its parent's variables.

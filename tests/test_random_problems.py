@@ -1,11 +1,13 @@
 """Seeded control problems: both linear solvers against IPOPT on a formulation written by hand."""
 
+import numpy as np
 import pytest
 from control_problems import Problem
 from forms import Dense, seeds
 
 import recede as rc
-from recede.control.access import regulator_of
+from recede.cases import chain
+from recede.control.access import rebuilt, regulator_of
 
 MIXES = [
     "unstable states",
@@ -68,3 +70,17 @@ def test_warm_starts_through_jumps_and_infeasible_states_match_fresh_solves(seed
         for move in (mpc.step(x, last) for mpc in warm):
             assert move.ok == expected.ok
             assert not move.ok or (abs(move.u["u"] - expected.u["u"]) < 1e-5 * problem.u_unit).all()
+
+
+@pytest.mark.parametrize(
+    "horizon", [21, 22, 27, 45]
+)  # 63 inputs are factorised row by row, and more by bands
+def test_many_condensed_inputs_give_the_riccati_step(horizon):
+    def plan(linear_solver):
+        mpc = rebuilt(chain.controller(rc.RTI(linear_solver=linear_solver)), **longer)
+        move = mpc.step(regulator_of(mpc).system.x.value)
+        assert regulator_of(mpc).runner.horizon.engine.condensed == (linear_solver == "condensed")
+        return move.plan["u"]
+
+    longer = {"intervals": np.full(horizon, 0.2), "free_moves": horizon}
+    assert plan("condensed") == pytest.approx(plan("riccati"), abs=1e-8)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
+from operator import or_
 from typing import Any
 
 import casadi as ca
@@ -101,6 +103,22 @@ class Block:
     def sweep_length(self, level: int) -> int:
         """About the number of operations that carry one direction through the block."""
         return int(self.order(level).n_coefficients) + 2 * sum(self._sizes[:-1])
+
+    @cached_property
+    def links(self) -> int:
+        """For an explicit block, the nonzeros of the Jacobian of its next state."""
+        nx, nu, _, helpers, n_next = self._sizes[:5]
+        depends = [1 << k for k in range(nx + nu)]
+        for begin, end in pairwise(self._row_start[: helpers + n_next + 1]):
+            depends.append(reduce(or_, (depends[k] for k in self._column[begin:end]), 0))
+        return sum(bits.bit_count() for bits in depends[nx + nu + helpers :])
+
+    @cached_property
+    def outputs(self) -> int:
+        """The number of its limits, and of its residuals that read more than the inputs."""
+        nx, nu, nw, helpers, n_next, residuals, _, limits, _ = self._sizes
+        rows = pairwise(self._row_start[nw + helpers + n_next :][: residuals + 1])
+        return int(limits + sum(any(not nx <= k < nx + nu for k in self._column[a:b]) for a, b in rows))
 
 
 def _nonzeros(matrix: ca.SX) -> ca.SX:

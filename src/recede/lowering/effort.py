@@ -13,20 +13,25 @@ _PER_VARIABLE = 40  # numbers, and as many for each row
 
 
 def prefers_condensing(form: Form, blocks: list[Block], level: int) -> bool:
-    """Compares counts of operations, weighted by nanoseconds fitted to the times of 75 problems."""
+    """Compares counts of operations, weighted by nanoseconds fitted to the times of 284 problems."""
     inputs, batches = float(len(form.inputs)), np.ceil((form.nx + form.nu) / LANES)
-    sweeps = swept = 0.0
-    for placement, block in zip(form.placements, blocks, strict=True):
-        length = placement.steps * block.sweep_length(level) + 30
-        sweeps += length * len(placement.sources)
-        if block.nw or placement.steps > 1:  # otherwise the Riccati matrices follow from the sparsity
-            swept += length * batches[placement.sources].sum()
     dense = form.nx * (form.nx + form.nu)
-    riccati = 1.1 * swept + (dense * (0.53 * batches + 3.6) + 450).sum()
-    condensed = (
-        (2 * np.ceil(inputs / 16) + 4) * sweeps + inputs**3 / 60 + 3.6 * (form.n_rows - inputs) * inputs
-    )
-    return bool(condensed < riccati)
+    sweep = riccati = 0.0
+    outputs = float(len(form.bounded_states))
+    for placement, block in zip(form.placements, blocks, strict=True):
+        nodes, length = placement.sources, placement.steps * block.sweep_length(level) + 30
+        sweep += length * len(nodes)
+        outputs += np.inf if placement.piece.costs.numel() else block.outputs * placement.steps * len(nodes)
+        if swept := block.nw or placement.steps > 1:  # otherwise the Riccati matrices keep their sparsity
+            riccati += 0.71 * length * batches[nodes].sum()
+        if placement.targets is not None:
+            riccati += 0.72 * ((dense[nodes] if swept else block.links) * batches[nodes]).sum()
+    riccati += 1.3 * sweep + (2.0 * dense + 310).sum()
+    by_inputs = 1.5 * np.ceil(inputs / LANES) * sweep
+    by_outputs = np.ceil(outputs / LANES) * sweep * (1 + 1 / np.ceil(max(outputs, 1) / (2 * LANES))) / 2
+    by_outputs += outputs * inputs * (inputs / 2 + form.nx[0]) / LANES
+    condensed = 0.66 * min(by_inputs, by_outputs) + 3.0 * sweep + 160 * len(form.nodes)
+    return bool(condensed + inputs**3 / 66 + 2.3 * (form.n_rows - inputs) * inputs < riccati)
 
 
 def check_size(nodes: int, states: int) -> None:
