@@ -194,6 +194,9 @@ RECEDE_FLATTEN void Panels::apply_transposed(const double* c, T* sources, T* tar
 RECEDE_FLATTEN void Panels::multiply(const double* coefficients, const Matrix& sources, int columns,
                                      bool lower, bool add, Matrix& targets) const noexcept {
   const int n_vecs = padded(columns, kVecSize) / kVecSize;
+  const Vec* const from = reinterpret_cast<const Vec*>(sources[0]);
+  Vec* const to = reinterpret_cast<Vec*>(targets[0]);
+  const size_t from_stride = sources.stride / kVecSize, to_stride = targets.stride / kVecSize;
   for (int first = 0; first < n_vecs; first += kTileVecs) {
     const uint32_t* index = indices_.data();
     const double* c = coefficients;
@@ -203,9 +206,8 @@ RECEDE_FLATTEN void Panels::multiply(const double* coefficients, const Matrix& s
       if (end > first)
         with_constant(panel.rows, [&](auto rows) {
           with_constant(std::min(end - first, kTileVecs), [&](auto width) {
-            gather<decltype(rows)::value, std::min(width(), kTileVecs)>(
-                panel, index, c, reinterpret_cast<const Vec*>(sources[0]) + first, sources.stride / kVecSize,
-                reinterpret_cast<Vec*>(targets[0]) + first, targets.stride / kVecSize);
+            gather<decltype(rows)::value, std::min(width(), kTileVecs)>(panel, index, c, from + first,
+                                                                        from_stride, to + first, to_stride);
           });
         });
       index += panel.rows + panel.sources;

@@ -75,41 +75,48 @@ RECEDE_FLATTEN void collect_lanes(int n, Rows row, Lanes* packs) noexcept {
     for (int lane = 0; lane < kLanes; ++lane) packs[i][lane] = rows[lane][i];
 }
 
-// The transpose of the tile at (row, column) of a matrix with that many rows.
-RECEDE_INLINE void load_transposed(const Matrix& a, int rows, int row, int column, Vec* tile) noexcept {
+// Transposes the first `rows` rows of a tile, with zeros for the others, and stores its first `columns` rows.
+// On the diagonal, what lies below it stays.
+template <bool kDiagonal = false>
+RECEDE_INLINE void copy_transposed(const double* from, size_t from_stride, int rows, int columns, double* to,
+                                   size_t to_stride) noexcept {
+  static constexpr double kPlaces[kLanes] = {0, 1, 2, 3, 4, 5, 6, 7};
+  Vec tile[kVecSize];
   RECEDE_UNROLL
   for (int k = 0; k < kVecSize; ++k)
-    tile[k] = row + k < rows ? Vec::load_aligned(a[row + k] + column) : Vec(0.0);
+    tile[k] = k < rows ? Vec::load_aligned(from + k * from_stride) : Vec(0.0);
   transpose_tile(tile);
+  RECEDE_UNROLL
+  for (int k = 0; k < kVecSize; ++k) {
+    if (k >= columns) continue;
+    if (kDiagonal)
+      tile[k] = xsimd::select(Vec::load_unaligned(kPlaces) < Vec(k), Vec::load_aligned(to), tile[k]);
+    tile[k].store_aligned(to);
+    to += to_stride;
+  }
+}
+
+// The same for a row of tiles. The whole ones, which are most, need no tests.
+RECEDE_INLINE void transpose_band(const double* from, size_t from_stride, int rows, int columns, double* to,
+                                  size_t to_stride) noexcept {
+  int column = 0;
+  for (; rows >= kVecSize && column + kVecSize <= columns; column += kVecSize)
+    copy_transposed(from + column, from_stride, kVecSize, kVecSize, to + column * to_stride, to_stride);
+  for (; column < columns; column += kVecSize)
+    copy_transposed(from + column, from_stride, rows, columns - column, to + column * to_stride, to_stride);
 }
 
 inline void transpose(const Matrix& a, int rows, int columns, Matrix& result) noexcept {
   for (int row = 0; row < rows; row += kVecSize)
-    for (int column = 0; column < columns; column += kVecSize) {
-      Vec tile[kVecSize];
-      load_transposed(a, rows, row, column, tile);
-      RECEDE_UNROLL
-      for (int k = 0; k < kVecSize; ++k)
-        if (column + k < columns) tile[k].store_aligned(result[column + k] + row);
-    }
+    transpose_band(a[row], a.stride, rows - row, columns, result[0] + row, result.stride);
 }
 
 // Copies the lower triangle of the first n rows to the upper one.
 inline void mirror(Matrix& a, int n) noexcept {
-  static constexpr double kPlaces[kLanes] = {0, 1, 2, 3, 4, 5, 6, 7};
-  const Vec places = Vec::load_unaligned(kPlaces);
-  for (int row = 0; row < n; row += kVecSize)
-    for (int column = 0; column <= row; column += kVecSize) {
-      Vec tile[kVecSize];
-      load_transposed(a, n, row, column, tile);
-      RECEDE_UNROLL
-      for (int k = 0; k < kVecSize; ++k) {
-        if (column + k >= n) continue;
-        double* const to = a[column + k] + row;
-        if (column == row) tile[k] = xsimd::select(places < Vec(k), Vec::load_aligned(to), tile[k]);
-        tile[k].store_aligned(to);
-      }
-    }
+  for (int row = 0; row < n; row += kVecSize) {
+    transpose_band(a[row], a.stride, n - row, row, a[0] + row, a.stride);
+    copy_transposed<true>(a[row] + row, a.stride, n - row, n - row, a[row] + row, a.stride);
+  }
 }
 
 }  // namespace recede

@@ -74,7 +74,7 @@ def test_warm_starts_through_jumps_and_infeasible_states_match_fresh_solves(seed
 
 @pytest.mark.parametrize(
     "horizon", [21, 22, 27, 45]
-)  # 63 inputs are factorised row by row, and more by bands
+)  # more than 64 inputs are factorised by bands
 def test_many_condensed_inputs_give_the_riccati_step(horizon):
     def plan(linear_solver):
         mpc = rebuilt(chain.controller(rc.RTI(linear_solver=linear_solver)), **longer)
