@@ -284,3 +284,11 @@ def test_the_true_values_are_never_lost(first):
             assert misses <= outliers, seed
         narrowed += np.ptp(bounds.hull["a"]) < 0.5 * np.ptp(plant.box["a"])
     assert narrowed >= 6
+
+
+def test_a_result_says_that_it_searched_only_the_previous_hull():
+    m = rc.Model()
+    m.ode(y := m.state("y", 1), -m.parameter("k", 1) * y)
+    problem = m, rc.Log([0, 1], {"y": [None, 0.61]}), {"k": (0, 2)}
+    wider = rc.bound_parameters(*problem, {"y": 0.2}, previous=rc.bound_parameters(*problem, {"y": 0.02}))
+    assert not wider.contains({"k": 0.3}) and "Only the previous hull" in wider.message

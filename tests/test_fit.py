@@ -281,6 +281,14 @@ def test_a_tank_that_starts_empty():
     assert rc.fit(m, log, ["k", "h"], x0={"h": -1}).values["h"] == pytest.approx(0, abs=0.03)
 
 
+def test_a_start_far_from_the_first_reading_gets_a_note():
+    time = np.arange(15.0)
+    level = 1 - 0.7 * np.exp(-time) + np.random.default_rng(0).normal(0, 0.01, 15)
+    m, log = lag(x=0.1), rc.Log(time, {"u": np.ones(15), "x": level})
+    assert any("far from the first reading of x" in note for note in rc.fit(m, log, ["b"]).notes)
+    assert not rc.fit(m, log, ["b", "x"]).notes and not rc.fit(m, log, ["b"], x0={"x": 0.3}).notes
+
+
 def test_a_model_that_cannot_follow_the_readings_is_called_poor():
     time = np.arange(100.0)
     with pytest.warns(UserWarning, match="explains little of x"):

@@ -272,3 +272,12 @@ def test_a_solution_that_blows_up_is_reported_at_its_time():
     m.ode(x, x**2)
     with pytest.raises(ValueError, match=r"at time 0\.1: the equation for x"):
         advance(m, 1)
+
+
+def test_a_guess_picks_a_steady_state_but_sets_nothing():
+    m = rc.Model()
+    h = m.state("h", 0.3, bounds=(0, None))
+    m.ode(h, m.input("q", 0.5) ** 2 - m.parameter("k", 0.25) * rc.sqrt(h))
+    other = m.steady_state(q=-0.1, k=0.1)
+    assert m.steady_state(guess=other) == pytest.approx({"h": 1, "q": 0.5})
+    assert m.steady_state(h=16, guess=other) == pytest.approx({"h": 16, "q": -1})

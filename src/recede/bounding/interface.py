@@ -79,12 +79,13 @@ def bound_parameters(
     with _reporting(progress) as report:
         search.run(report)
     paving = search.paving()
+    scope = "" if (start == statement.box).all() else " Only the previous hull was searched."
     if not len(paving.boxes):
         conflict = _first_conflict(statement, start, deadline, executor)
-        return ParameterBounds(statement, paving, True, _why_empty(statement, conflict), conflict)
+        return ParameterBounds(statement, paving, True, _why_empty(statement, conflict) + scope, conflict)
     lost = search.lost_track
     converged = search.hull_is_final and not lost
-    return ParameterBounds(statement, paving, converged, _summary(search, paving, lost, hull_only))
+    return ParameterBounds(statement, paving, converged, _summary(search, paving, lost, hull_only) + scope)
 
 
 def _within(statement: Statement, previous: Any) -> np.ndarray:

@@ -111,7 +111,7 @@ class Solver:
 
     def _direct(self, mesh: Mesh, guess: Guess) -> Search | None:
         shooting = self._shooting(mesh)
-        return shooting and self._search(shooting, guess.nodes(shooting), self._first_noise)
+        return self._search(shooting, guess.nodes(shooting), self._first_noise) if shooting else None
 
     def _relaxed(self, mesh: Mesh, guess: Guess) -> Search | None:
         if (shooting := self._shooting(mesh.shortened())) is None:
@@ -164,7 +164,7 @@ class Solver:
         """Runs the solution again in steps of half the length. None if that changes nothing that matters."""
         mesh = search.mesh
         shooting = self._shooting(mesh.halved())
-        fine = shooting and shooting.run(search.shot.nodes)
+        fine = shooting.run(search.shot.nodes) if shooting else None
         # An implicit step far too long damps a growing mode, and so does half of it.
         if fine is None or (mesh.scheme == Radau() and self._pace(search).rise * np.median(mesh.length) > 3):
             return 2 * mesh.counts, np.inf

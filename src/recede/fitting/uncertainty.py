@@ -10,6 +10,7 @@ from recede.model.names import listing
 
 _INVOLVED = 1e-4  # the share of an unknown in a direction that the data do not see
 _PINNED = 1e-5
+_FAR = 8.0  # times the usual change of a residual from row to row, which is about the noise
 _HOPELESS = 10.0  # a standard error, relative to the unknowns' sizes
 
 
@@ -20,6 +21,7 @@ class Uncertainty:
         self.task = task = search.task
         self.notes: list[str] = []
         self.remarks: list[str] = []
+        self._given = np.delete(task.system.x.labels, task.starts).tolist()  # the starts that are not fitted
         singular, errors = search.model.values, task.readings - search.outputs
         self.freedom = max(1, int(task.counts.sum() - np.count_nonzero(singular)))
         variance = self._variance(search, errors)
@@ -43,6 +45,7 @@ class Uncertainty:
         self._note_pinned(relative[: len(task.parameters)])
         self._remark_on_bounds(values)
         self._remark_on_residuals(search.drifting)
+        self._remark_on_start(errors)
 
     def _variance(self, search: Search, errors: np.ndarray) -> float:
         """Of the weighted residuals: 1 if the noise is as stated, more where it was estimated from them."""
@@ -88,7 +91,7 @@ class Uncertainty:
 
     def _note_pinned(self, parameters: np.ndarray) -> None:
         """On an unstable plant, a given start leaves the parameters almost no room."""
-        given = np.delete(self.task.system.x.labels, self.task.starts).tolist()
+        given = self._given
         if given and len(parameters) and np.linalg.svd(parameters, compute_uv=False)[-1] < _PINNED:
             self.notes.append(
                 "The model is so sensitive that the standard errors hold only if its start is exact. "
@@ -102,6 +105,21 @@ class Uncertainty:
                 self.remarks.append(
                     f"{task.labels[k]} is at its {side} bound, which the standard errors take no account of."
                 )
+
+    def _remark_on_start(self, errors: np.ndarray) -> None:
+        task, far = self.task, []
+        for label, column, least in zip(task.outputs, errors.T, task.least_noise, strict=True):
+            changes = np.abs(np.diff(column[~np.isnan(column)]))
+            if (
+                len(changes) > 3
+                and (abs(column[task.edges[:-1]]) > _FAR * max(np.median(changes), least)).any()
+            ):
+                far.append(label)
+        if far and self._given:
+            self.remarks.append(
+                f"The model starts far from the first reading of {listing(far)}, which biases the values. "
+                f"Give x0=, or name {listing(self._given)} among the parameters, to fit the start too."
+            )
 
     def _remark_on_residuals(self, drifts: np.ndarray) -> None:
         if drifting := [self.task.outputs[k] for k in np.flatnonzero(drifts)]:

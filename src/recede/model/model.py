@@ -184,11 +184,15 @@ class Model:
 
         Values of inputs and parameters replace the declared ones: `steady_state(q=0.4)`. A value for a state,
         an algebraic variable or an output is a target, and frees the inputs that were not given:
-        `steady_state(level=1.5)["q"]`. The search starts from the declared values, or from `guess`.
+        `steady_state(level=1.5)["q"]`. The search starts from the declared values, or from `guess`,
+        which changes no parameter and no input that is not free.
         """
         fixed = _merge(values, named)
-        start = self.replace(guess).replace({k: v for k, v in fixed.items() if k in self._variables})
-        return find_steady_state(System.of(start), fixed, _instant(time))
+        guessed = self.replace(guess)._variables
+        start = self.replace({k: v for k, v in fixed.items() if k in self._variables})
+        inputs = {name: v.value for name, v in guessed.items() if v.kind == "u"}
+        start._variables |= {k: v for k, v in guessed.items() if v.kind in "xz" and k not in fixed}
+        return find_steady_state(System.of(start), fixed, inputs, _instant(time))
 
     def linearize(
         self, values: Mapping[str, Any] | None = None, /, *, time: float = 0.0, **named: Any

@@ -46,9 +46,12 @@ def parameters_at(system: System, time: float) -> np.ndarray:
     return system.p.pack(signals, system.p.value)
 
 
-def find_steady_state(system: System, fixed: Mapping[str, Any], time: float) -> SteadyState:
+def find_steady_state(
+    system: System, fixed: Mapping[str, Any], guessed_inputs: Mapping[str, Any], time: float
+) -> SteadyState:
     """Starts from the system's values, which already hold those of the inputs and parameters in `fixed`."""
     problem = _Rest(system, fixed, time)
+    problem.start[system.x.size + system.z.size :] = system.u.pack(guessed_inputs)[problem.free]
     x, z, u = problem.split(problem.solve())
     point = (x, z, u, problem.p, time)
     rest = SteadyState(**system.x.unpack(x), **system.z.unpack(z), **system.u.unpack(u))
