@@ -87,9 +87,8 @@ def test_so_it_does_where_condensing_goes_by_the_few_outputs_and_the_start_is_ne
     rti.with_costates = True
     assert engine.run(lambda: rti.prepare(core.Matrices.GAUSS_NEWTON)) is Stop.OK
     assert (rti.feedback(False), rti.finish()) == (Stop.OK, Stop.OK)
-    assert (
-        Dense(engine).kkt_error() < 1e-7
-    )  # the worst-conditioned seed leaves 3e-9, by the Riccati recursion too
+    # The worst-conditioned seed leaves 3e-9, by the Riccati recursion too.
+    assert Dense(engine).kkt_error() < 1e-7
 
 
 @pytest.mark.parametrize("seed", seeds(3, 25))
