@@ -8,7 +8,7 @@ import numpy as np
 
 from recede.control.plan import Plan
 from recede.lowering.horizon import Solution
-from recede.problem.goals import Bound
+from recede.problem.bound_terms import Bound
 
 _BROKEN = 1e-7  # scaled
 

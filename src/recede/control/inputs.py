@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from recede.problem.goals import Bound, Goals
+from recede.problem.bound_terms import Bound
+from recede.problem.goals import Goals
 
 
 def input_limits(goals: Goals) -> list[Bound]:

@@ -10,7 +10,7 @@ import numpy as np
 from recede.control.plan import Plan
 from recede.lowering.horizon import Solution
 from recede.model.expressions import nodes, operands, text
-from recede.problem.goals import Bound, Cost
+from recede.problem.bound_terms import Bound, Cost
 
 _AT_BOUND = 1e-3  # as a share of the variables' scales
 _NEAR = 0.1  # to a kink, likewise; a plan that passes through one counts as this near

@@ -13,7 +13,8 @@ from recede.loop.run import Run, element_labels, excess_over
 from recede.loop.trace import MOVE_FIELDS, Trace, columns
 from recede.loop.wiring import Wiring
 from recede.model.system import Quantity
-from recede.problem.goals import Bound, Cost, Goals
+from recede.problem.bound_terms import Bound, Cost
+from recede.problem.goals import Goals
 
 _FEW_STATES = 4  # up to this many are plotted even though nothing is asked of them
 

@@ -12,8 +12,8 @@ import numpy as np
 from recede.lowering.block import Block
 from recede.lowering.engine import Fault
 from recede.model.system import Quantity, System
+from recede.problem.bound_terms import Cost
 from recede.problem.form import Piece, empty
-from recede.problem.goals import Cost
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from recede.lowering.draft import Slot
 from recede.lowering.engine import Engine
 from recede.lowering.pieces import AFTER
 from recede.lowering.transcription import LimitRows, Transcription
-from recede.problem.goals import Bound, Cost, Goals
+from recede.problem.bound_terms import Bound, Cost
+from recede.problem.goals import Goals
 from recede.problem.tree import Branches
 
 _RATE_FIRMNESS = 100.0  # when limits conflict, one on a state gives way before one on an input

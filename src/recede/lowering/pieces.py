@@ -10,7 +10,8 @@ import numpy as np
 from recede.lowering.draft import PieceDraft
 from recede.lowering.schemes import Scheme, takes_one_step
 from recede.model.scaling import typical_change
-from recede.problem.goals import Bound, Goals
+from recede.problem.bound_terms import Bound
+from recede.problem.goals import Goals
 
 # The pieces: the step between nodes, then what is summed or limited at steps 0..N-1, at 1..N, and at N.
 STEP, BEFORE, AFTER, END = "step", "before", "after", "end"

@@ -19,8 +19,6 @@ from recede.problem.target import Aim, bind_target
 from recede.problem.terms import Limit, Minimize, Moves, RateLimit, Track
 from recede.problem.tree import Branches
 
-__all__ = ["Bound", "Cost", "Goals"]
-
 
 @dataclass(frozen=True, eq=False)
 class Goals:

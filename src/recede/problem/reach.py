@@ -6,7 +6,8 @@ import casadi as ca
 import numpy as np
 
 from recede.model.numeric import dependence
-from recede.problem.goals import Cost, Goals
+from recede.problem.bound_terms import Cost
+from recede.problem.goals import Goals
 
 
 def out_of_reach(goals: Goals, steps: int) -> list[Cost]:
