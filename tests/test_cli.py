@@ -183,6 +183,17 @@ def test_a_mistake_gives_one_message_and_code_2(recede, command, file, message):
     assert message in result.stderr and "Traceback" not in result.stderr
 
 
+@pytest.mark.parametrize(
+    "command", ["run run.npz", "check run", "fit run.csv mine.py", "study run.npz", "live run.csv mine.py"]
+)
+def test_a_data_file_is_not_run_as_a_program(recede, command):
+    parsed(recede("run mine.py --steps 1 --save run.npz --json", MODEL + "mpc = make()"))
+    rc.load_run("run.npz").save("run")
+    rc.load_run("run.npz").to_csv("run.csv")
+    result = recede(command)
+    assert result.exit_code == 2 and f"{command.split()[1]} is not a Python file" in result.stderr
+
+
 def test_check_finds_the_time_scales_behind_an_algebraic_equation(recede):
     file = """
 import recede as rc

@@ -49,7 +49,9 @@ def test_the_command_prints_a_table_and_its_warnings(recede_fit):
     ("words", "message"),
     [
         ("log.csv -c x=Level", "Row 5, column 'Zeit'"),
+        ("log.csv -c x=Level", "write --dt NUMBER or --read repeated=VALUE."),
         ("log.csv --dt 1", "no readings"),
+        ("log.csv --dt 1", "write --column NAME=HEADER."),
         ("log.csv -c X=Level", "Did you mean 'x'"),
         ("log.csv --read repeat=last", "Did you mean 'repeated'"),
         ("none.csv", "none.csv"),

@@ -1,7 +1,10 @@
 """`recede fit`: a model file and log files in, a table out."""
 
+import contextlib
 import inspect
+import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,8 +25,10 @@ from recede.model import Model
 from recede.model.names import listing, unknown
 from recede.model.system import System
 
-_OWN_OPTIONS = ("path", "columns", "time", "dt")
-_READ_OPTIONS = [name for name in inspect.signature(read_log).parameters if name not in _OWN_OPTIONS]
+_OWN_OPTIONS = {"columns": "--column NAME=HEADER", "time": "--time HEADER", "dt": "--dt NUMBER"}
+_READ_OPTIONS = [
+    name for name in inspect.signature(read_log).parameters if name not in ("path", *_OWN_OPTIONS)
+]
 
 
 def fit_command(
@@ -32,7 +37,9 @@ def fit_command(
     parameters: Annotated[
         list[str] | None,
         typer.Option(
-            "--parameters", "-p", help="What to fit, as a,b,c. By default, all constant parameters."
+            "--parameters",
+            "-p",
+            help="What to fit, as a,b,c; a state stands for its start. By default, all constant parameters.",
         ),
     ] = None,
     column: Annotated[
@@ -58,7 +65,7 @@ def fit_command(
         model = _model(file, model_name)
         system = System.of(model)
         options: dict[str, Any] = {"time": time, "dt": dt} | _read_options(read)
-        with warnings.catch_warnings(record=True) as caught:
+        with _spelling_options(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
                 data = [read_log(path, _columns(system, column), **options) for path in logs]
@@ -87,6 +94,19 @@ def fit_command(
         if not any(note in warning for warning in said):
             console().print(note, soft_wrap=True)
     print_files(files)
+
+
+@contextlib.contextmanager
+def _spelling_options() -> Iterator[None]:
+    """A message about a log names options of `read_log`. This adds how the command takes them."""
+    try:
+        yield
+    except ValueError as error:
+        spellings = _OWN_OPTIONS | {name: f"--read {name}=VALUE" for name in _READ_OPTIONS}
+        named = [spelling for name, spelling in spellings.items() if re.search(rf"\b{name}=", str(error))]
+        if not named:
+            raise
+        raise ValueError(f"{error}\nWith this command, write {' or '.join(named)}.") from None
 
 
 def _model(file: str, name: str | None) -> Model:

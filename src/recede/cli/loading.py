@@ -37,6 +37,8 @@ def load(target: str) -> Source:
         if path.suffix or len(path.parts) > 1:
             raise ValueError(f"There is no file {target}.")
         raise unknown(target, CASES, "case or file")
+    if path.suffix.lower() != ".py":
+        raise ValueError(f"{target} is not a Python file. Give one that ends in .py, or the name of a case.")
     sys.path.insert(0, str(path.resolve().parent))  # as `python FILE` does, for the modules beside it
     arguments, sys.argv = sys.argv, [target]
     try:

@@ -50,6 +50,8 @@ def reporting(target: str) -> Iterator[None]:
         if frames:
             place = f"{target}, line {frames[-1].lineno}"
             _leave(f"{place}: {type(error).__name__}: {error}\n    {frames[-1].line}", code)
+        if isinstance(error, OSError) and error.filename:
+            _leave(f"{error.filename}: {error.strerror}.", code)
         if isinstance(error, ValueError | TypeError | OSError | SolveError):
             _leave(str(error), code)
         raise
