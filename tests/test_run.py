@@ -46,6 +46,11 @@ def test_values_are_read_by_name(run):
         run["c[6]"]
 
 
+def test_the_columns_of_the_moves_make_a_table_and_cannot_be_replaced(run):
+    run.moves["time"] = None
+    assert pd.DataFrame(run.moves)["time"].tolist() == [0, 1, 2, 3, 4, 5]
+
+
 def test_the_table_has_a_row_per_instant(run):
     table = run.to_pandas()
     assert table.index.tolist() == run.time.tolist() and table.attrs["units"]["h"] == "m"

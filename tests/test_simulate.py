@@ -226,6 +226,8 @@ def other_plant(state, input, value=0.0):
     ("arguments", "message"),
     [
         ({"mpc": integrator()}, "needs a controller"),
+        ({"mpc": None, "plant": integrator()}, "use replay"),
+        ({"estimator": rc.EKF}, "not <class .*EKF"),
         ({"steps": 0}, "at least 1"),
         ({"steps": 2.5}, "whole number"),
         ({"x0": {"x": np.nan}}, "'x'"),

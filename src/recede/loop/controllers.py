@@ -11,6 +11,7 @@ import numpy as np
 
 from recede.control import MPC, Move, Status
 from recede.control.access import regulator_of, repeatable
+from recede.model import Model
 
 
 class Controller(Protocol):
@@ -38,10 +39,10 @@ def mpc_of(controller: Any) -> MPC:
     """The MPC that states the controller's problem."""
     if is_controller(controller):
         return controller if isinstance(controller, MPC) else controller.mpc
-    raise TypeError(
-        f"simulate needs a controller made by MPC(...), not a {type(controller).__name__}. "
-        "One of your own needs a method step, and an MPC as its attribute mpc."
-    )
+    advice = "One of your own needs a method step, and an MPC as its attribute mpc."
+    if controller is None or isinstance(controller, Model):
+        advice = "To simulate a model under inputs that you choose, use replay(model, Log(time, inputs))."
+    raise TypeError(f"simulate needs a controller made by MPC(...), not {controller!r}. {advice}")
 
 
 @dataclass

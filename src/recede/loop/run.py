@@ -201,7 +201,8 @@ class Run:
         return self._groups | to_groups(self._plans, names)
 
     def _group(self, group: str) -> Mapping[str, np.ndarray]:
-        return MappingProxyType(self._groups.get(group, {}))
+        """A copy, since pandas would read a read-only view as a list of its keys."""
+        return dict(self._groups.get(group, {}))
 
     def _locate(self, label: str) -> tuple[str, int | None]:
         """Split "c[2]" into the name and the element."""

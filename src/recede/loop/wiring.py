@@ -135,6 +135,6 @@ def start_of(plant: System, x0: Any) -> np.ndarray:
 def check_estimator(estimator: Any, dt: float | None) -> None:
     """`dt` is the controller's, if there is one."""
     if not isinstance(estimator, Estimator):
-        raise TypeError(f"estimator must be made by EKF(...) or MHE(...), not a {type(estimator).__name__}.")
+        raise TypeError(f"estimator must be made by EKF(...) or MHE(...), not {estimator!r}.")
     if dt is not None and not math.isclose(estimator.dt, dt):
         raise ValueError(f"The estimator has dt = {estimator.dt:g}, but the controller has dt = {dt:g}.")
