@@ -110,5 +110,5 @@ VARIANTS = {
     "frozen": lambda: {
         "mpc": controller(rc.RTI(jacobians="frozen", exact_until=1000))
     },  # the paper's schedule
-    "automatic": lambda: {"mpc": controller(rc.RTI(jacobians="auto"))},
+    "auto": lambda: {"mpc": controller(rc.RTI(jacobians="auto"))},
 }
