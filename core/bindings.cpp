@@ -62,7 +62,7 @@ Slab& faulty_slab(Workspace& work) {
 
 const double* checked(const Table& table, const Group& group, int width) {
   require(table.size() == size_t(group.n_paths) * group.steps * width, "a table has the wrong size");
-  return table.data();
+  return aligned_data(table);
 }
 
 void bind_tape(nb::module_& m) {
@@ -76,7 +76,7 @@ void bind_tape(nb::module_& m) {
               const std::vector<double>& constants, Ints arguments, Ints results) {
              check_sizes(arguments);
              check_sizes(results);
-             const Recorded* const first = reinterpret_cast<const Recorded*>(code.data());
+             const Recorded* const first = reinterpret_cast<const Recorded*>(aligned_data(code));
              new (self) Tape({first, first + code.shape(0)}, constants, arguments, results);
            })
       .def("__len__", &Tape::size)
@@ -89,7 +89,7 @@ void bind_tape(nb::module_& m) {
         for (size_t i = 0; i < arguments.size(); ++i) {
           require(arguments[i].size() == size_t(tape.argument_sizes[i]) * kLanes,
                   "an argument has the wrong size");
-          std::copy_n(arguments[i].data(), arguments[i].size(), &(*ports[i])[0]);
+          std::copy_n(aligned_data(arguments[i]), arguments[i].size(), &(*ports[i])[0]);
         }
         tape.run(tape.workspace().data(), ports.data(), ports.data() + arguments.size());
         nb::list results;
@@ -144,7 +144,7 @@ void bind_problem(nb::class_<Workspace>& c) {
            [](Workspace& w, int index, Table guess) {
              Group& group = group_of(w, index);
              require(guess.size() == group.guess.size(), "the guess has the wrong size");
-             std::copy_n(guess.data(), guess.size(), group.guess.begin());
+             std::copy_n(aligned_data(guess), guess.size(), group.guess.begin());
            })
       .def("set_steps",
            [](Workspace& w, int index, const Ints& steps) {
@@ -265,8 +265,9 @@ void bind_methods(nb::module_& m) {
                change.push_back(checked(tables[change.size()], group, group.block->n_data));
              }
              double cost = 0.0;
-             View step = fresh(w.iterate.z.size(),
-                               [&](double* to) { cost = rti.differentiate(start.data(), change, to); });
+             View step = fresh(w.iterate.z.size(), [&](double* to) {
+               cost = rti.differentiate(aligned_data(start), change, to);
+             });
              return nb::make_tuple(step, cost);
            })
       .def("finish", &Rti::finish, NoGil())
@@ -308,7 +309,7 @@ void bind_kalman(nb::module_& m) {
            [](Kalman& kalman, Table root, Table offset, bool stepped) {
              const size_t n = kalman.sizes.states;
              require(root.size() == n * n && offset.size() == n, "wrong sizes");
-             kalman.begin(root.data(), offset.data(), stepped);
+             kalman.begin(aligned_data(root), aligned_data(offset), stepped);
            })
       .def(
           "correct", [=](Kalman& kalman, int k) { kalman.correct(node(kalman, k)); }, NoGil())

@@ -15,7 +15,9 @@ using Numbers = nb::ndarray<const double, nb::c_contig, nb::device::cpu>;
 template <int Columns>
 using Rows = nb::ndarray<const double, nb::shape<-1, Columns>, nb::c_contig, nb::device::cpu>;
 
-std::vector<double> flat(const Numbers& numbers) { return {numbers.data(), numbers.data() + numbers.size()}; }
+std::vector<double> flat(const Numbers& numbers) {
+  return {aligned_data(numbers), numbers.data() + numbers.size()};
+}
 
 template <class T>
 nb::bytes raw(const std::vector<T>& values) {
@@ -25,7 +27,7 @@ nb::bytes raw(const std::vector<T>& values) {
 Graph graph_of(nb::handle pair) {
   Graph graph{{}, nb::cast<std::vector<int>>(pair[1])};
   const auto table = nb::cast<Rows<7>>(pair[0]);
-  for (const double* v = table.data(); v != table.data() + table.size(); v += 7)
+  for (const double* v = aligned_data(table); v != table.data() + table.size(); v += 7)
     graph.vertices.push_back(
         {Rule(int(v[0])), int(v[1]), int(v[2]), int(v[3]), Function(int(v[4])), v[5], v[6] != 0});
   return graph;
@@ -36,7 +38,7 @@ void make_paver(Paver* self, nb::handle from) {
   const auto numbers = [&](const char* name) { return flat(nb::cast<Numbers>(from.attr(name))); };
   Record record{numbers("times"), numbers("held"), {}, nb::cast<int>(from.attr("outliers"))};
   const auto table = nb::cast<Rows<6>>(from.attr("readings"));
-  for (const double* r = table.data(); r != table.data() + table.size(); r += 6)
+  for (const double* r = aligned_data(table); r != table.data() + table.size(); r += 6)
     record.readings.push_back({int(r[0]), int(r[1]), r[2], r[3], r[4], r[5]});
   require(!record.times.empty(), "there is no row");
   Plant plant{graph_of(from.attr("dynamics")),
