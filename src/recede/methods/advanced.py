@@ -63,6 +63,10 @@ class Advanced(Runner):
         self._pending = False  # its step is not yet in the plan
         steps = np.isclose(transcription.intervals, self._dt, rtol=1e-9, atol=0)
         self._most_dropped = len(steps) - 1 if steps.all() else int(steps.argmin())
+        # Laying out a tail takes far longer than a step. Only a late solve needs one beyond these.
+        oldest = {"direct": 0, "predicted": method.cycle - 1, "shifted": 2 * method.cycle - 1}[method.variant]
+        for dropped in range(1, min(oldest, self._most_dropped) + 1):
+            self._correction(dropped)
 
     @cached_property
     def _thread(self) -> ThreadPoolExecutor:
