@@ -267,6 +267,15 @@ def test_stated_noise_sets_the_errors_unless_the_residuals_belie_it():
     assert small.std["b"] == pytest.approx(found.std["b"], rel=1e-3) and "widened" in str(small)
 
 
+def test_a_symbol_does_for_its_name():
+    m = rc.Model()
+    m.ode(x := m.state("x", 1.0), -(k := m.parameter("k", 1.0)) * x)
+    log = rc.Log(np.arange(9.0), {"x": 2 * np.exp(-0.3 * np.arange(9))})
+    assert rc.fit(m, log, [k, x]).values == pytest.approx({"k": 0.3, "x": 2}, rel=1e-4)
+    with pytest.raises(ValueError, match=r"2\*k"):
+        rc.fit(m, log, [2 * k])
+
+
 def test_a_tank_that_starts_empty():
     m = rc.Model()
     h = m.state("h", 0.0, bounds=(0, None))
@@ -332,7 +341,7 @@ def test_a_result_can_be_stored_and_plotted(tmp_path):
     log, seen = lag_log(np.random.default_rng(0)), []
     fit = rc.fit(lag(), log, ["a", "b", "x"], progress=lambda *arguments: seen.append(arguments))
     assert seen[-1] == (fit.iterations, fit.rmse)
-    above, below = pickle.loads(pickle.dumps(fit)).plot(file=tmp_path / "fit.png").axes
+    above, below = pickle.loads(pickle.dumps(fit)).plot(path=tmp_path / "fit.png").axes
     assert_allclose(
         above.lines[1].get_ydata(), lag_response(*array(fit.values), log.time, log["u"]), atol=1e-3
     )

@@ -23,7 +23,7 @@ from recede.model.system import System
 def fit(
     model: Model,
     log: Log | Sequence[Log],
-    parameters: Sequence[str],
+    parameters: Sequence[Any],
     *,
     bounds: Mapping[str, Any] | None = None,
     sensors: Mapping[str, Any] | None = None,
@@ -38,7 +38,8 @@ def fit(
     Args:
         log: One log or a list. Columns named after inputs and parameters drive the model; those named after
             states, algebraic variables and outputs are the readings.
-        parameters: Names of parameters, which all logs share, and of states, whose start is fitted in each.
+        parameters: By name or symbol: parameters, which all logs share, and states, whose start is fitted
+            in each.
         bounds: `{name: (lower, upper)}`, in place of the declared bounds.
         sensors: `{reading: standard deviation}`. Others are weighted by the size of their own residuals.
         x0: The start, in place of the declared one: a dict, or a list with one for each log.

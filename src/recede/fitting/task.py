@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from recede.data.log import Log
@@ -63,9 +64,10 @@ class Task:
 
     def _choose_unknowns(self, names: Any) -> None:
         system = self.system
-        names = [names] if isinstance(names, str) else names
-        if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-            raise TypeError(f"parameters must be a list of names, not {names!r}.")
+        names = [names] if isinstance(names, str | ca.SX) else names
+        if not isinstance(names, list | tuple) or not all(isinstance(name, str | ca.SX) for name in names):
+            raise TypeError(f"parameters must be a list of names or symbols, not {names!r}.")
+        names = [name if isinstance(name, str) else system.quantity(name).name for name in names]
         if not names:
             raise ValueError("parameters is empty. Name a parameter to fit, or a state to fit its start.")
         self.named = unknowns(system, self._experiments, names, "parameters", "fitted")
