@@ -59,5 +59,5 @@ show = ["pH", "base", "buffer"]
 
 if __name__ == "__main__":
     run = rc.simulate(mpc, **scenario)
-    run.plot(show, file="ph_neutralisation.png")
+    run.plot(show, path="ph_neutralisation.png")
     print(f"The buffer flow is put at {run.estimates['buffer'][-1]:.2f} ml/s. Wrote ph_neutralisation.png.")

@@ -56,6 +56,6 @@ show = ["level", "v", "v_disturbance"]
 
 if __name__ == "__main__":
     run = rc.simulate(mpc, **scenario)
-    run.plot(show, file="quadruple_tank.png")
+    run.plot(show, path="quadruple_tank.png")
     run.report("quadruple_tank.html", "Quadruple tank")
     print(f"The levels end at {run['level'][-1].round(2)} cm. Wrote quadruple_tank.png and .html.")

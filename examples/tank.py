@@ -33,5 +33,5 @@ scenario = {"steps": 60, "plant": model.replace(outlet=0.5), "estimator": estima
 
 if __name__ == "__main__":
     run = rc.simulate(mpc, **scenario)
-    run.plot(file="tank.png")
+    run.plot(path="tank.png")
     print(f"The level ends at {run['level'][-1]:.3f} m. Wrote tank.png.")

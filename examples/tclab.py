@@ -43,5 +43,5 @@ show = ["Ts", "Th", "Q"]
 
 if __name__ == "__main__":
     run = rc.simulate(mpc, **scenario)
-    run.plot(show, file="tclab.png")
+    run.plot(show, path="tclab.png")
     print(f"Ts ends at {run['Ts'][-1]:.2f} °C with the heater at {run['Q'][-1]:.1f} %. Wrote tclab.png.")

@@ -55,5 +55,5 @@ show = ["offset", "speed", "lateral", "steering"]
 
 if __name__ == "__main__":
     run = rc.simulate(mpc, **scenario)
-    run.plot(show, file="vehicle.png")
+    run.plot(show, path="vehicle.png")
     print(f"300 m take {run.reached_at:.1f} s. Wrote vehicle.png.")

@@ -219,10 +219,10 @@ def test_the_printed_hull_is_rounded_outwards():
 
 def test_the_plot_draws_every_box(tmp_path):
     bounds = two_unknowns(tol=1e-2)
-    (axes,) = bounds.plot(file=tmp_path / "two.png").axes
+    (axes,) = bounds.plot(path=tmp_path / "two.png").axes
     assert [len(each.get_paths()) for each in axes.collections] == [len(bounds.boundary), len(bounds.inner)]
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("k (1/s)", "x")
-    assert bounds.plot("x", file=tmp_path / "one.png").axes[0].get_xlabel() == "x"
+    assert bounds.plot("x", path=tmp_path / "one.png").axes[0].get_xlabel() == "x"
 
 
 @pytest.mark.parametrize(

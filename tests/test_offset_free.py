@@ -141,7 +141,7 @@ def test_files_tables_and_plots_cover_estimates_and_targets(pair, tmp_path):
         "target.u": run.targets["u"],
     }.items():
         assert np.array_equal(table[column], values)
-    figure = run.plot(file=tmp_path / "run.png")
+    figure = run.plot(path=tmp_path / "run.png")
     assert [axes.get_ylabel() for axes in figure.axes] == ["x", "u", "u_disturbance"]
     assert {"plant", "reading", "estimate", "target", "set point"} <= {
         t.get_text() for t in figure.legends[0].texts

@@ -297,6 +297,6 @@ def test_a_learning_controller_probes_from_the_input_that_was_really_applied():
 def test_the_plot_shows_a_set_point_on_the_clock_of_the_log(tmp_path):
     m = first_order(lambda x, u: x + u, discrete=True)
     run = rc.simulate(rc.MPC(m, 1, 5, rc.Track("x", rc.Schedule({0: 0, 10: 3}))), 12)
-    lines = run.plot(file=tmp_path / "run.png").axes[0].lines
+    lines = run.plot(path=tmp_path / "run.png").axes[0].lines
     steps = [line.get_xydata().tolist() for line in lines if line.get_drawstyle() == "steps-post"]
     assert [[k, 3 * (k >= 10)] for k in range(13)] in steps

@@ -72,9 +72,7 @@ def test_warm_starts_through_jumps_and_infeasible_states_match_fresh_solves(seed
             assert not move.ok or (abs(move.u["u"] - expected.u["u"]) < 1e-5 * problem.u_unit).all()
 
 
-@pytest.mark.parametrize(
-    "horizon", [21, 22, 27, 45]
-)  # more than 64 inputs are factorised by bands
+@pytest.mark.parametrize("horizon", [21, 22, 27, 45])  # more than 64 inputs are factorised by bands
 def test_many_condensed_inputs_give_the_riccati_step(horizon):
     def plan(linear_solver):
         mpc = rebuilt(chain.controller(rc.RTI(linear_solver=linear_solver)), **longer)

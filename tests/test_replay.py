@@ -20,7 +20,7 @@ def test_a_rows_inputs_are_held_until_the_next(tmp_path):
     assert_allclose([run.time, run["x"], run["direct"]], [log.time, [1, 2, 8, 7], [2, 4, 6, 12]], atol=1e-8)
     run.save(tmp_path / "run.npz")
     assert_array_equal(rc.load_run(tmp_path / "run.npz").readings["y"], log["y"])
-    assert [axes.get_ylabel() for axes in run.plot(file=tmp_path / "run.png").axes] == ["y", "u", "d"]
+    assert [axes.get_ylabel() for axes in run.plot(path=tmp_path / "run.png").axes] == ["y", "u", "d"]
     assert run.to_pandas()["reading.y"].iloc[2] == 7
 
 
@@ -42,7 +42,7 @@ def test_an_estimator_pairs_each_reading_with_the_input_before_it(kind, tmp_path
     run = rc.replay(estimator, log)
     assert_allclose(run["x"], [0, 1, 2, 0, 2], atol=1e-7)
     assert run.std["x"][2] > run.std["x"][1] and run.failures == 0
-    assert len(run.plot(file=tmp_path / "run.png").axes) == 3
+    assert len(run.plot(path=tmp_path / "run.png").axes) == 3
     assert estimator.time == 0
     with pytest.raises(ValueError, match="sensor 'y'"):
         rc.replay(estimator, rc.Log([0], {"u": [1]}))

@@ -261,7 +261,7 @@ def test_sensitivities_to_each_branch_match_differences(method, recourse):
 def test_a_plot_shows_the_fan_unless_told_otherwise(tmp_path):
     run = rc.simulate(tank(), 8)
     run.save(tmp_path / "run.npz")
-    lines = rc.load_run(tmp_path / "run.npz").plot("h", file=tmp_path / "fan.png").axes[0].lines
+    lines = rc.load_run(tmp_path / "run.npz").plot("h", path=tmp_path / "fan.png").axes[0].lines
     for path in run.plans[0]["h"].T:
         assert any(np.array_equal(line.get_ydata(), path) for line in lines)
-    assert len(run.plot("h", file=tmp_path / "plain.png", plans=False).axes[0].lines) == len(lines) - 3
+    assert len(run.plot("h", path=tmp_path / "plain.png", plans=False).axes[0].lines) == len(lines) - 3

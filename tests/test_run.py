@@ -75,7 +75,7 @@ def test_a_saved_run_comes_back_whole(run, tmp_path, name):
     for back in (rc.load_run(str(tmp_path / name)), pickle.loads(pickle.dumps(run))):
         pd.testing.assert_frame_equal(back.to_pandas(), run.to_pandas(), check_exact=True)
         assert (back.cost, back.violations, back.units) == (run.cost, run.violations, run.units)
-        assert len(back.plot(file=tmp_path / "back.svg").axes) == 5
+        assert len(back.plot(path=tmp_path / "back.svg").axes) == 5
 
 
 def rewritten(run, path, change):
@@ -133,7 +133,7 @@ def test_a_cut_or_foreign_file_is_refused_by_name(run, tmp_path):
 
 
 def test_the_default_plot_shows_the_story(run, tmp_path):
-    figure = run.plot(file=tmp_path / "run.png")
+    figure = run.plot(path=tmp_path / "run.png")
     panels = {axes.get_ylabel(): axes for axes in figure.axes}
     assert list(panels) == ["h (m)", "c[4] ($/kg$)", "h*q", "q", "d"]
     curves = [line.get_ydata().tolist() for line in panels["h (m)"].lines]
@@ -154,7 +154,7 @@ def test_names_and_labels_are_drawn_as_they_are(run, tmp_path):
     assert [text.get_text() for text in figure.legends[0].get_texts()][:2] == ["_a", r"$\b$"]
 
 
-@pytest.mark.parametrize(("names", "message"), [("hh", "Did you mean"), ([], "empty"), ("a.png", "file=")])
+@pytest.mark.parametrize(("names", "message"), [("hh", "Did you mean"), ([], "empty"), ("a.png", "path=")])
 def test_a_bad_choice_of_panels_is_refused(run, names, message):
     with pytest.raises(ValueError, match=message):
         run.plot(names)

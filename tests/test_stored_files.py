@@ -37,7 +37,7 @@ def test_a_run_of_version_1_with_scenarios_an_estimator_and_an_ending(tmp_path):
     assert run.plans[0]["x"][1, 0] == pytest.approx([0.25, 3.25])
     assert run.plans[0].probabilities.tolist() == [0.75, 0.25]
     assert run.to_pandas()["estimate.x[1]"].tolist() == run.estimates["x"][:, 1].tolist()
-    assert run.plot(file=tmp_path / "x.png").axes[-1].get_xlabel() == "time (min)"
+    assert run.plot(path=tmp_path / "x.png").axes[-1].get_xlabel() == "time (min)"
 
 
 def test_a_study_of_version_1(tmp_path):
@@ -50,7 +50,7 @@ def test_a_study_of_version_1(tmp_path):
     assert done["cost"].tolist() == pytest.approx(401 * done["weight"] * done["d"] ** 2)
     assert done["end"].tolist() == pytest.approx(1 + done["d"]) and table["reached_at"].isna().all()
     assert math.isnan(table["cost"][3]) and table["message"][3] == "ZeroDivisionError: division by zero"
-    time, median = study.plot("x", file=tmp_path / "x.png").axes[0].lines[0].get_data()
+    time, median = study.plot("x", path=tmp_path / "x.png").axes[0].lines[0].get_data()
     assert time.tolist() == list(range(0, 402, 2)) and median[-1] == pytest.approx(1 + table["d"].median())
 
 

@@ -41,7 +41,7 @@ def test_each_row_is_the_closed_form_of_its_draw(limited):
 
 def test_the_envelope_is_that_of_the_runs(limited, tmp_path):
     ends = 1 + limited.to_pandas()["d"]
-    axes = limited.plot("x", file=tmp_path / "envelope.png").axes[0]
+    axes = limited.plot("x", path=tmp_path / "envelope.png").axes[0]
     assert axes.lines[0].get_ydata()[-1] == pytest.approx(ends.median())
     for band, share in zip(axes.collections, ([0, 1], [0.05, 0.95]), strict=True):
         last = [y for x, y in band.get_paths()[0].vertices if x == 3]

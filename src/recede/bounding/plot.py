@@ -20,14 +20,14 @@ _HULL: dict[str, Any] = {"fill": False, "edgecolor": "0.35", "linestyle": "--", 
 
 
 def plot_paving(
-    inner: np.ndarray, boundary: np.ndarray, labels: list[str], file: str | os.PathLike[str] | None
+    inner: np.ndarray, boundary: np.ndarray, labels: list[str], path: str | os.PathLike[str] | None
 ) -> Figure:
     """A panel for each pair of unknowns, or a bar for a single one."""
     single, panels = len(labels) == 1, max(len(labels) - 1, 1)
     if single:
         inner, boundary = (np.insert(boxes, 1, (0.0, 1.0), axis=1) for boxes in (inner, boundary))
     size = (6.0, 1.8) if single else (3.4 + 2.6 * panels, 2.8 + 2.2 * panels)
-    with new_figure(size, file) as figure:
+    with new_figure(size, path) as figure:
         grid = figure.subplots(panels, panels, sharex="col", sharey="row", squeeze=False)
         for (row, column), axes in np.ndenumerate(grid):
             if column > row:

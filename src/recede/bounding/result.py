@@ -79,7 +79,7 @@ class ParameterBounds:
         return any(map(len, candidates))
 
     def plot(
-        self, names: Sequence[str] | None = None, *, file: str | os.PathLike[str] | None = None
+        self, names: Sequence[str] | None = None, *, path: str | os.PathLike[str] | None = None
     ) -> Figure:
         """Draws the boxes and their hull, projected on each pair of `names` (by default, the first four)."""
         from recede.bounding.plot import plot_paving
@@ -92,7 +92,7 @@ class ParameterBounds:
         if not (sides := [int(k) for name in names for k in np.atleast_1d(self._places[name])]):
             raise ValueError(f"names is empty. Choose from {listing(map(repr, self._given))}.")
         labels = [f"{self.names[k]} ({self._units[k]})" if self._units[k] else self.names[k] for k in sides]
-        return plot_paving(self.inner[:, sides], self.boundary[:, sides], labels, file)
+        return plot_paving(self.inner[:, sides], self.boundary[:, sides], labels, path)
 
     def __repr__(self) -> str:
         ranges = listing(f"{name} in [{low}, {high}]" for name, low, high, _ in self._rows())

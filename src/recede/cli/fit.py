@@ -75,7 +75,7 @@ def fit_command(
                 for warning in caught:
                     complain(f"Warning: {warning.message}")
         if plot:
-            result.plot(file=plot)
+            result.plot(path=plot)
         if report:
             result.report(report, f"Fit of {Path(file).name}")
     files = [str(path) for path in (plot, report) if path]

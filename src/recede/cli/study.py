@@ -191,7 +191,7 @@ def _write(result: Study, title: str, save: Path | None, plot: Path | None, repo
     if save:
         result.to_csv(save)
     if plot:
-        result.plot(file=plot)
+        result.plot(path=plot)
     if report:
         result.report(report, title)
     return [str(file) for file in (save, plot, report) if file]

@@ -15,10 +15,10 @@ LIMIT: dict[str, Any] = {"color": "#c0392b", "linestyle": ":", "linewidth": 1.3}
 
 
 @contextlib.contextmanager
-def new_figure(size: tuple[float, float], file: str | os.PathLike[str] | None) -> Iterator[Figure]:
-    """Once drawn, it is written to `file`. Without one, it is left open for `pyplot.show()`."""
+def new_figure(size: tuple[float, float], path: str | os.PathLike[str] | None) -> Iterator[Figure]:
+    """Once drawn, it is written to `path`. Without one, it is left open for `pyplot.show()`."""
     with mpl.rc_context({"text.usetex": False}):
-        if file is None:
+        if path is None:
             from matplotlib import pyplot
 
             figure = pyplot.figure(figsize=size, layout="constrained")
@@ -26,8 +26,8 @@ def new_figure(size: tuple[float, float], file: str | os.PathLike[str] | None) -
             figure = Figure(figsize=size, layout="constrained")
         yield figure
         figure.align_ylabels()
-        if file is not None:
-            figure.savefig(file, dpi=130)
+        if path is not None:
+            figure.savefig(path, dpi=130)
 
 
 def style_panel(axes: Axes, label: str = "") -> None:

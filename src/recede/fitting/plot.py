@@ -15,11 +15,11 @@ from recede.display.figures import add_legend, new_figure, style_panel
 _MOST_OUTPUTS, _MOST_LOGS = 6, 4
 
 
-def plot_fit(measured: list[Log], predicted: list[Log], file: str | os.PathLike[str] | None) -> Figure:
+def plot_fit(measured: list[Log], predicted: list[Log], path: str | os.PathLike[str] | None) -> Figure:
     """A column for each log, and a pair of panels for each output."""
     names, columns = list(predicted[0])[:_MOST_OUTPUTS], min(len(measured), _MOST_LOGS)
     size = (3.5 + 4.0 * columns, 0.9 + 3.1 * len(names))
-    with new_figure(size, file) as figure:
+    with new_figure(size, path) as figure:
         grid = figure.subplots(
             2 * len(names),
             columns,

@@ -91,14 +91,14 @@ class Fit:
         lower, upper = self._by_name(self._values - reach), self._by_name(self._values + reach)
         return {name: (lower[name], upper[name]) for name in lower}
 
-    def plot(self, *, file: str | os.PathLike[str] | None = None) -> Figure:
+    def plot(self, *, path: str | os.PathLike[str] | None = None) -> Figure:
         """Plot the readings, the model and the residuals, and return the Matplotlib figure.
 
-        With `file` the figure is written there; without, it is left open for `matplotlib.pyplot.show()`.
+        With `path` the figure is written there; without, it is left open for `matplotlib.pyplot.show()`.
         """
         from recede.fitting.plot import plot_fit
 
-        return plot_fit(self._measured, self._predicted, file)
+        return plot_fit(self._measured, self._predicted, path)
 
     def report(self, path: str | os.PathLike[str], title: str = "Fit") -> None:
         """Write one HTML page that opens offline: the values, their correlations, and the residuals."""

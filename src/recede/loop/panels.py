@@ -74,7 +74,7 @@ def plotted(run: Run, names: Names) -> list[Panel]:
     names = None if names is None else [names] if isinstance(names, str) else list(names)
     for label in names or ():
         if str(label).endswith((".png", ".pdf", ".svg")) and label not in run:
-            raise ValueError(f"To write the plot to a file, say plot(file={str(label)!r}).")
+            raise ValueError(f"To write the plot to a file, say plot(path={str(label)!r}).")
     if not (whole := shown(run, names)):
         raise ValueError("There is nothing to plot: names is empty.")
     split = [

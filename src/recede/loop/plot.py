@@ -31,7 +31,7 @@ _FAILED: dict[str, Any] = {"color": "#c0392b", "linestyle": "", "marker": "x", "
 def plot_runs(
     runs: Mapping[str, Run],
     names: str | Sequence[str] | None = None,
-    file: str | os.PathLike[str] | None = None,
+    path: str | os.PathLike[str] | None = None,
     title: str | None = None,
     plans: bool | None = None,
 ) -> Figure:
@@ -47,7 +47,7 @@ def plot_runs(
     columns = 1 if len(panels) <= 4 else 2 if len(panels) <= 10 else 3
     rows = math.ceil(len(panels) / columns)
     size = ((7.5, 11.5, 15.0)[columns - 1], 1.0 + 1.9 * rows)
-    with new_figure(size, file) as figure:
+    with new_figure(size, path) as figure:
         grid = figure.add_gridspec(rows, columns)
         legend: dict[str, Line2D] = {}
         for number, panel in enumerate(panels):

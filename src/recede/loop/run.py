@@ -142,18 +142,18 @@ class Run:
         self,
         names: str | Sequence[str] | None = None,
         *,
-        file: str | os.PathLike[str] | None = None,
+        path: str | os.PathLike[str] | None = None,
         plans: bool | None = None,
     ) -> Figure:
         """Plot `names` against time, with set points, limits, estimates and targets. Returns the figure.
 
         The default is what the cost and the limits are about, the inputs, and the parameters that changed.
-        With `file` the figure is written there; without, it is left open for `matplotlib.pyplot.show()`.
+        With `path` the figure is written there; without, it is left open for `matplotlib.pyplot.show()`.
         `plans` adds some of the controller's plans; those with scenarios are shown by default.
         """
         from recede.loop.plot import plot_runs
 
-        return plot_runs({"": self}, names, file, plans=plans)
+        return plot_runs({"": self}, names, path, plans=plans)
 
     def report(self, path: str | os.PathLike[str], title: str = "Run") -> None:
         """Write one HTML page that opens offline: plots, plans, violations, failures and step times."""
@@ -185,7 +185,7 @@ class Run:
         if os.fspath(path).lower().endswith((".csv", ".html", ".xlsx", ".png", ".pdf", ".svg")):
             raise ValueError(
                 f"save writes a NumPy archive (.npz), so it refuses the name {os.fspath(path)!r}. "
-                "Use to_csv, report or plot(file=) for other files."
+                "Use to_csv, report or plot(path=) for other files."
             )
         storage.write(path, self._all_groups(), self._notes)
 

@@ -139,7 +139,9 @@ def _at_start(system: System) -> tuple[np.ndarray, np.ndarray]:
     return value, slopes
 
 
-def _responses(system: System, value: np.ndarray, slopes: np.ndarray) -> tuple[_Gains, np.ndarray, np.ndarray]:
+def _responses(
+    system: System, value: np.ndarray, slopes: np.ndarray
+) -> tuple[_Gains, np.ndarray, np.ndarray]:
     """How far (x, z) move per unit of (x, z, u), how far by themselves, and which have their own pace."""
     nx, n = system.x.size, system.x.size + system.z.size
     order = np.concatenate([np.arange(nx), nx + system.algebraic.equation_of])

@@ -41,12 +41,12 @@ def plot_envelopes(
     outline: Outline,
     envelopes: list[Envelope],
     names: str | Sequence[str] | None,
-    file: str | os.PathLike[str] | None,
+    path: str | os.PathLike[str] | None,
 ) -> Figure:
     charts = _chosen(envelope_charts(outline, envelopes), names)
     columns = 1 if len(charts) <= 4 else 2
     rows = math.ceil(len(charts) / columns)
-    with new_figure((3.5 + 4 * columns, 1.0 + 1.9 * rows), file) as figure:
+    with new_figure((3.5 + 4 * columns, 1.0 + 1.9 * rows), path) as figure:
         legend: dict[str, Any] = {}
         for k, chart in enumerate(charts):
             axes = figure.add_subplot(rows, columns, k + 1, sharex=figure.axes[0] if k else None)
@@ -63,7 +63,7 @@ def _chosen(charts: dict[str, Chart], names: str | Sequence[str] | None) -> list
             found := [each for label, each in charts.items() if name in (label, label.rpartition("[")[0])]
         ):
             advice = (
-                "Envelopes are kept for the names in study(show=...). To write a file, say plot(file=...)."
+                "Envelopes are kept for the names in study(show=...). To write a file, say plot(path=...)."
             )
             raise ValueError(f"{unknown(name, charts, 'envelope')} {advice}")
         chosen += found

@@ -76,15 +76,15 @@ class Study:
         return self._design.rerun(run)
 
     def plot(
-        self, names: str | Sequence[str] | None = None, *, file: str | os.PathLike[str] | None = None
+        self, names: str | Sequence[str] | None = None, *, path: str | os.PathLike[str] | None = None
     ) -> Figure:
         """Plot the median, the middle 90 % and the whole range of the runs against time.
 
-        With `file` the figure is written there; without, it is left open for `matplotlib.pyplot.show()`.
+        With `path` the figure is written there; without, it is left open for `matplotlib.pyplot.show()`.
         """
         from recede.studies.plot import plot_envelopes
 
-        return plot_envelopes(self._outline, self._envelopes, names, file)
+        return plot_envelopes(self._outline, self._envelopes, names, path)
 
     def report(self, path: str | os.PathLike[str], title: str = "Study") -> None:
         """Write one HTML page that opens offline."""
