@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks.environment import PeerError, Peers
+from benchmarks.memory import in_new_process
 from benchmarks.results import Row, Table
-from benchmarks.timing import Contender, Timing, measure
+from benchmarks.timing import Contender, Timing, measure, measure_in_turns
 
 AGREEMENT = 1e-4  # a larger difference between two solvers' answers, in their unit, is a mismatch
+ROUNDS = 3
+LONG = 3.0  # seconds; what takes longer outlasts a slow spell of the machine, and is timed once
 
 Settings = Mapping[str, Mapping[str, Any]]
 """The settings to try, by what a table calls them."""
@@ -66,7 +69,7 @@ class Bench:
     @property
     def seconds(self) -> float:
         """For which one solver repeats one loop."""
-        return 0.05 if self.quick else 0.6
+        return 0.05 if self.quick else 1.5
 
     def chosen(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if not self.only or name in self.only]
@@ -76,6 +79,18 @@ class Bench:
 
     def time(self, contender: Contender, samples: np.ndarray) -> Timing:
         return measure(contender, samples, self.seconds)
+
+    def time_in_turns(self, entries: list[tuple[Contender, np.ndarray]]) -> list[Timing]:
+        return measure_in_turns(entries, self.seconds)
+
+    def apart_in_turns(self, jobs: list[Callable[[], Row]], time: str) -> list[Row]:
+        """Runs each job in new processes, in turns, and keeps the row whose `time` is in the middle."""
+        rows: list[list[Row]] = [[] for _ in jobs]
+        for _ in range(1 if self.quick else ROUNDS):
+            for job, found in zip(jobs, rows, strict=True):
+                if not found or found[0][time] < LONG:
+                    found.append(in_new_process(job))
+        return [sorted(found, key=lambda row: row[time])[len(found) // 2] for found in rows]
 
     def candidates(self, settings: Settings) -> list[tuple[str, Mapping[str, Any]]]:
         return list(settings.items())[: 0 if self.peers is None else 1 if self.quick else None]

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import gc
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from time import perf_counter, thread_time
 from typing import Any
 
 import numpy as np
 
-MOST_PASSES = 200
+MOST_PASSES = 500
 clock = perf_counter
+
+Pass = tuple[list[list[float]], list[dict[str, float]]]
+"""The answers of one closed loop, and the figures of each sample."""
 
 
 def use_cpu_time(chosen: bool) -> None:
@@ -86,31 +90,38 @@ class Timing:
 
 def measure(contender: Contender, states: np.ndarray, seconds: float) -> Timing:
     """Feed the states to the contender, pass after pass for about `seconds`, and at least once."""
-    passes, answers, figures = _repeat(contender, states, seconds, split=False)
-    timing = Timing(contender.setup, contender.cold, passes, answers, figures.pop("time"), figures=figures)
-    if contender.splits:
-        timing.feedback = _repeat(contender, states, seconds / 2, split=True)[2]["time"]
-    return timing
+    return measure_in_turns([(contender, states)], seconds)[0]
 
 
-def _repeat(
-    contender: Contender, states: np.ndarray, seconds: float, split: bool
-) -> tuple[int, list[list[float]], dict[str, list[float]]]:
-    deadline = perf_counter() + seconds
-    passes: list[list[dict[str, float]]] = []
-    while not passes or (perf_counter() < deadline and len(passes) < MOST_PASSES):
-        answers, samples = _one_pass(contender, states, split)
-        passes.append(samples)
-    medians = {
-        name: np.median([[sample[name] for sample in samples] for samples in passes], axis=0).tolist()
-        for name in passes[0][0]
+def measure_in_turns(entries: Sequence[tuple[Contender, np.ndarray]], seconds: float) -> list[Timing]:
+    """A pass of each in turn, so that a slow spell of the machine falls on all of them."""
+    timings = []
+    for (contender, states), passes in zip(entries, _repeat(entries, seconds, split=False), strict=True):
+        figures, answers = _medians(passes), passes[-1][0]
+        timing = Timing(contender.setup, contender.cold, len(passes), answers, figures.pop("time"))
+        timing.figures = figures
+        if contender.splits:
+            timing.feedback = _medians(_repeat([(contender, states)], seconds / 2, split=True)[0])["time"]
+        timings.append(timing)
+    return timings
+
+
+def _repeat(entries: Sequence[tuple[Contender, np.ndarray]], seconds: float, split: bool) -> list[list[Pass]]:
+    deadline = perf_counter() + seconds * len(entries)
+    rounds: list[list[Pass]] = []
+    while not rounds or (perf_counter() < deadline and len(rounds) < MOST_PASSES):
+        rounds.append([_one_pass(contender, states, split) for contender, states in entries])
+    return [list(passes) for passes in zip(*rounds, strict=True)]
+
+
+def _medians(passes: list[Pass]) -> dict[str, list[float]]:
+    return {
+        name: np.median([[sample[name] for sample in samples] for _, samples in passes], axis=0).tolist()
+        for name in passes[0][1][0]
     }
-    return len(passes), answers, medians
 
 
-def _one_pass(
-    contender: Contender, states: np.ndarray, split: bool
-) -> tuple[list[list[float]], list[dict[str, float]]]:
+def _one_pass(contender: Contender, states: np.ndarray, split: bool) -> Pass:
     call = contender.feedback if split else contender.step
     answers, samples = [], []
     contender.reset()

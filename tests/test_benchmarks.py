@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from benchmarks import heater, report
+from benchmarks import heater, report, timing
 from benchmarks.__main__ import SECTIONS, main
 from benchmarks.bench import Bench, Task
 from benchmarks.environment import ROOT, PeerError, Peers
@@ -124,3 +124,27 @@ def test_an_unusable_result_is_refused(text, tmp_path):
     (tmp_path / "rti.json").write_text(text)
     with pytest.raises(ValueError, match="Run its section again"):
         Result.load(tmp_path / "rti.json")
+
+
+def test_a_slow_spell_of_the_machine_falls_on_all_who_take_turns(monkeypatch):
+    now = [0.0]
+
+    class Worker(timing.Contender):
+        setup = 0.0
+
+        def __init__(self, work):
+            self.work = work
+
+        def reset(self):
+            pass
+
+        def step(self, x):
+            now[0] += self.work * (2 if now[0] < 60 else 1)
+
+        def finish(self, answer):
+            return np.zeros(1), {}
+
+    for name in ("clock", "perf_counter"):
+        monkeypatch.setattr(timing, name, lambda: now[0])
+    quick, slow = timing.measure_in_turns([(Worker(work), np.zeros((2, 1))) for work in (1, 3)], 50)
+    assert slow.median() / quick.median() == 3

@@ -74,11 +74,11 @@ def _stored(bench: Bench, problem: Problem, exact: Controller) -> list[Row]:
         "frozen": rc.RTI("frozen", exact_until=(exact_samples - 1) * exact.mpc.dt),
         "auto": rc.RTI("auto"),
     }
+    controllers = [exact.using(method) for method in methods.values()]
+    states, costs = zip(*(problem.closed_loop(ours.mpc, samples) for ours in controllers), strict=True)
+    loops = bench.time_in_turns(list(zip(controllers, states, strict=True)))
     rows: list[Row] = []
-    for name, method in methods.items():
-        ours = exact.using(method)
-        states, cost = problem.closed_loop(ours.mpc, samples)
-        loop = bench.time(ours, states)
+    for name, loop, cost in zip(methods, loops, costs, strict=True):
         times, refreshed = loop.warm(), loop.warm("refreshed") > 0
         row = {"problem": problem.name, "settings": name, "loop cost": cost, "mean": float(times.mean())}
         row |= loop.cells() | {"refreshed": float(refreshed.mean())}

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import heater, timing
 from benchmarks.bench import Bench, Task, best
-from benchmarks.memory import in_new_process, resident
+from benchmarks.memory import resident
 from benchmarks.results import Row, Table
 from benchmarks.settings import SCIPY
 
@@ -64,7 +64,9 @@ def _long_fit(rows: int, cpu_time: bool) -> Row:
 def _growth(bench: Bench) -> list[Row]:
     sizes = (1000, 2000) if bench.quick else (10_000, 100_000)
     bench.progress(f"tclab: {sizes[0]:,} and {sizes[1]:,} rows")
-    short, long = (in_new_process(_long_fit, rows, timing.counts_cpu_time()) for rows in sizes)
+    short, long = bench.apart_in_turns(
+        [partial(_long_fit, rows, timing.counts_cpu_time()) for rows in sizes], "time"
+    )
     for name in ("time", "memory"):
         if short[name]:
             long[f"{name} ratio"] = long[name] / short[name]

@@ -85,10 +85,10 @@ def run(bench: Bench) -> list[Table]:
     race.rows += bench.race(race, task, "do-mpc tree", DO_MPC_AS_SHIPPED)
 
     growth = Table("Growth with the tree", ["scenarios", "nodes", *times, "per node", "ratio", "goal"])
-    for depth in (1, 2) if bench.quick else (1, 2, 3):
-        bench.progress(f"reactor: robust horizon {depth}")
-        ours = Controller(problem_of(depth), method)
-        tree, timing = regulator_of(ours.mpc).transcription.tree, bench.time(ours, states)
+    bench.progress("reactor: longer robust horizons")
+    trees = [Controller(problem_of(depth), method) for depth in ((1, 2) if bench.quick else (1, 2, 3))]
+    for ours, timing in zip(trees, bench.time_in_turns([(ours, states) for ours in trees]), strict=True):
+        tree = regulator_of(ours.mpc).transcription.tree
         row = {"scenarios": len(tree.nodes), "nodes": len(tree.stage), **timing.cells()}
         row["per node"] = row["median"] / row["nodes"]
         if growth.rows:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -92,10 +93,12 @@ def run(bench: Bench) -> list[Table]:
     choice = Table("The automatic choice", [*sizes, "settings", "ratio", "goal"])
     for name in bench.chosen(HORIZONS):
         first: dict[str, Row] = {}
-        for intervals in (HORIZONS[name], (2 if bench.quick else 10) * HORIZONS[name]):
-            bench.progress(f"{name}: {intervals} intervals")
-            arguments = bench.seconds / 2, timing.counts_cpu_time()
-            rows = [in_new_process(_measure, name, intervals, solver, *arguments) for solver in SOLVERS]
+        lengths = HORIZONS[name], (2 if bench.quick else 10) * HORIZONS[name]
+        bench.progress(f"{name}: {lengths[0]} and {lengths[1]} intervals")
+        arguments = bench.seconds / 5, timing.counts_cpu_time()
+        jobs = [partial(_measure, name, n, solver, *arguments) for n in lengths for solver in SOLVERS]
+        measured = bench.apart_in_turns(jobs, "median")
+        for intervals, rows in zip(lengths, (measured[:2], measured[2:]), strict=True):
             for row in rows:
                 if (short := first.setdefault(row["settings"], row)) is not row:
                     row["time ratio"] = row["median"] / short["median"]
@@ -105,7 +108,7 @@ def run(bench: Bench) -> list[Table]:
                         row["goal"] = ["time ratio", "under", LINEAR * intervals / short["intervals"]]
             growth.rows += rows
             chosen = next(row for row in rows if row["chosen"])
-            ratio = chosen["median"] / min(row["median"] for row in rows)
+            ratio = chosen["median"] / min(row["median"] for row in rows if row["settings"] in SOLVERS)
             choice.rows.append(chosen | {"ratio": ratio, "goal": ["ratio", "under", CHOICE]})
     memory = Table("Memory of a controller", ["problem", "settings", "import memory", "memory", "goal"])
     if bench.chosen(["ldpe"]):
