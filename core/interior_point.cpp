@@ -60,7 +60,7 @@ Stop InteriorPoint::revise_unit() noexcept {
 // The barrier adds about mu * unit to the cost for each active limit. Where a variable's scale is far too
 // large, so is the unit, and mu has to make up for that.
 double InteriorPoint::cost_share() const noexcept {
-  return std::clamp(100.0 * std::abs(work_.values.cost) / unit, 1e-5, 1.0);
+  return std::clamp(std::abs(work_.values.cost) / unit, 1e-5, 1.0);
 }
 
 Stop InteriorPoint::start(double first_mu, bool warm) noexcept {
