@@ -196,6 +196,7 @@ void bind_kernels(nb::class_<Workspace>& c) {
          return w.problem.evaluate(w.iterate, w.values, stage_tol, derivatives);
        },
        NoGil())
+      .def("leave_far_roots", &Workspace::leave_far_roots, NoGil())
       .def(
           "gradient",
           [](Workspace& w) {
@@ -276,6 +277,7 @@ void bind_methods(nb::module_& m) {
       .def_prop_ro("inputs", [](Rti& rti) { return view(rti.inputs); })
       .def_ro("shortfall", &Rti::shortfall)
       .def_ro("leftover", &Rti::leftover)
+      .def_ro("longest", &Rti::longest)
       .def_ro("last_step", &Rti::last_step);
   nb::class_<InteriorPoint>(m, "InteriorPoint")
       .def(nb::init<Workspace&>(), nb::keep_alive<1, 2>())

@@ -131,6 +131,14 @@ void Problem::forget_stages() noexcept {
       for (Slab& slab : bundle.slabs) slab.has_guess = slab.factored = false;
 }
 
+bool Problem::strays(const Iterate& iterate) const noexcept {
+  for (const Group& group : groups)
+    for (const Bundle& bundle : group.bundles)
+      for (int step = 0; step < bundle.steps; ++step)
+        if (const Slab& slab = bundle.slabs[step]; slab.strays(iterate.w.data() + slab.w_at)) return true;
+  return false;
+}
+
 // A block may have more inputs than its node: the others are zero.
 void Problem::gather(const Bundle& bundle, const double* z, Lanes* xu) const noexcept {
   const Block& block = *paths[bundle.first].block;
@@ -176,21 +184,24 @@ Stop Problem::evaluate(Group& group, Bundle& bundle, Iterate& iterate, Values& v
       slab.xu = bundle.slabs[0].xu;
       std::copy_n(next, block.nx, slab.xu.begin());
     }
-    const auto guess = [&] {
+    const auto guess = [&](Lanes* w) {
       for (int i = 0; i < block.nw; ++i)
-        point.w[i] = block.guess_state[i] >= 0 ? slab.xu[block.guess_state[i]]
-                     : step > 0                ? point.w[i - block.nw]
-                                               : Lanes(group.guess[i]);
+        w[i] = block.guess_state[i] >= 0 ? slab.xu[block.guess_state[i]]
+               : step > 0                ? point.w[i - block.nw]
+                                         : Lanes(group.guess[i]);
       slab.factored = false;
+      return w;
     };
     const bool warm = std::exchange(slab.has_guess, true);
-    if (!warm) guess();
+    if (!warm) guess(point.w);
     Stop stop = Stop::Ok;
     if (stage_tol > 0.0 && block.nw > 0) {
       stop = slab.converge(group.bench, point, stage_tol);
       if (warm && (stop == Stop::NonFinite || stop == Stop::StagesDiverged)) {
-        guess();
+        guess(point.w);
         stop = slab.converge(group.bench, point, stage_tol);
+      } else if (warm && stop == Stop::Ok && slab.strays(point.w)) {
+        left_far_root |= slab.leave_far_roots(group.bench, point, guess(group.bench.guess.data()), stage_tol);
       }
     }
     if (stop == Stop::Ok)

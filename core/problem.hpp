@@ -97,6 +97,8 @@ class Problem {
   // With stage_tol > 0 the equations G = 0 are solved first (shooting); with 0, w is taken as it is.
   Stop evaluate(Iterate& iterate, Values& values, double stage_tol, bool derivatives) noexcept;
   void forget_stages() noexcept;
+  // Slab::strays for any step of the iterate that was evaluated last.
+  bool strays(const Iterate& iterate) const noexcept;
 
   // One reverse sweep: the gradient in z of cost + costates' * defects + slopes' * rows, with w eliminated.
   void gradient(const Values& values, const double* slopes, const double* costates, Doubles& result) noexcept;
@@ -138,6 +140,7 @@ class Problem {
   Doubles penalty;   // infinite for a hard row
   Doubles firmness;  // relative weight of a hard row when it has to give way; infinite if it may not
   Fault fault;
+  bool left_far_root = false;     // set by `evaluate`, and never cleared by it
   std::optional<Deadline> watch;  // set by the host around a call that it can abandon
   std::vector<Lanes> faulty_w;
 

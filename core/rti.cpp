@@ -80,7 +80,8 @@ Stop Rti::finish() noexcept {
   Iterate &iterate = work_.iterate, &step = work_.step;
   work_.qp.expand(step);
   const Prediction prediction = problem_.recover(work_.values, step, work_.row_change);
-  if (!std::isfinite(largest(step.z) + prediction.cost)) return Stop::QpFailed;
+  longest = largest(step.z);
+  if (!std::isfinite(longest + prediction.cost)) return Stop::QpFailed;
   iterate.add(step, 1.0);
   iterate.multipliers = work_.qp.multipliers();
   if (with_costates) {

@@ -38,6 +38,7 @@ class Rti {
   // In the inputs, by the largest scaled change:
   double leftover = 0.0;   // the near half of the step that was prepared, before any news of the state
   double last_step = 0.0;  // the whole step of the last feedback
+  double longest = 0.0;    // the largest change of a state or an input in `finish`
   double shortfall = 0.0;  // what regularising its QP has cost `inputs`
 
  private:

@@ -9,6 +9,7 @@ constexpr double kLargestGrowth = 1e6;  // pivots are chosen with a growth of at
 constexpr double kSlowContraction = 0.1;
 constexpr double kRoundOffStep = 1e-7;  // a Newton step this small that does not shrink is noise
 constexpr int kNewtonIterations = 60;
+constexpr double kFar = 1.0;  // few states change by more than their own size in one step
 
 }  // namespace
 
@@ -20,7 +21,9 @@ Bench::Bench(const Block& block)
       local(block.n_local(), 0.0),
       base(block.nw),
       direction(block.nw),
-      product(block.curved.size()) {}
+      product(block.curved.size()),
+      guess(block.nw),
+      root(block.nw) {}
 
 Slab::Slab(const Block& block, std::shared_ptr<const Elimination> order)
     : xu(block.w_at(), 0.0),
@@ -149,6 +152,38 @@ Stop Slab::converge(Bench& bench, Point point, double tol) noexcept {
   }
   faulty = std::max(0, first_above(size, tol));
   return Stop::StagesDiverged;
+}
+
+Lanes Slab::excursion(const Lanes* w) const noexcept {
+  Lanes size = 0.0;
+  for (int i = 0; i < block_->nw; ++i)
+    if (const int state = block_->guess_state[i]; state >= 0)
+      size = larger(size, magnitude(w[i] - xu[state]) / larger(magnitude(xu[state]), 1.0));
+  return size;
+}
+
+bool Slab::strays(const Lanes* w) const noexcept { return first_above(excursion(w), kFar) >= 0; }
+
+bool Slab::leave_far_roots(Bench& bench, Point point, const Lanes* guess, double tol) noexcept {
+  const int nw = block_->nw;
+  const auto take = [&](const Lanes* from, int lane) {
+    for (int i = 0; i < nw; ++i) point.w[i][lane] = from[i][lane];
+  };
+  const Lanes before = excursion(point.w);
+  std::copy_n(point.w, nw, bench.root.begin());
+  for (int lane = 0; lane < kLanes; ++lane)
+    if (before[lane] > kFar) take(guess, lane);
+  factored = false;
+  const bool solved = converge(bench, point, tol) == Stop::Ok;
+  factored = factored && solved;
+  const Lanes after = excursion(point.w);
+  bool left = false;
+  for (int lane = 0; lane < kLanes; ++lane)
+    if (solved && before[lane] > kFar && after[lane] < 0.9 * before[lane])
+      left = true;
+    else
+      take(bench.root.data(), lane);
+  return left;
 }
 
 void Slab::forward(const Lanes* equations, const Lanes* offsets) noexcept {

@@ -10,7 +10,7 @@ namespace recede {
 struct Bench {
   explicit Bench(const Block& block);
   TapeRunner values, linearize, hessian;
-  std::vector<Lanes> zeros, local, base, direction, product;
+  std::vector<Lanes> zeros, local, base, direction, product, guess, root;
 };
 
 // A slab's part of an iterate and of the function values there.
@@ -28,6 +28,13 @@ class Slab {
   Stop linearize(Bench& bench, Point point) noexcept;
   // Damped Newton on G = 0, with old factors for as long as they contract well. Leaves the values stale.
   Stop converge(Bench& bench, Point point, double tol) noexcept;
+
+  // How far the stage values lie from the state that the step starts at. Relative, for each lane.
+  Lanes excursion(const Lanes* w) const noexcept;
+  bool strays(const Lanes* w) const noexcept;
+  // A warm start stays on whichever root of G it is near, even one that the motion never reaches. For lanes
+  // that stray this solves again from `guess`, and takes that root if it is nearer. Returns whether it did.
+  bool leave_far_roots(Bench& bench, Point point, const Lanes* guess, double tol) noexcept;
 
   // Fills `change` from its x and u part, for equations that are off by `equations` (or null) and defined
   // variables that are off by `offsets` (or null).

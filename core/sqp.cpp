@@ -5,6 +5,7 @@
 namespace recede {
 
 constexpr double kNear = 1e-3;  // a scaled distance over which the matrices hardly change
+constexpr double kSafe = 1e-2;  // and one that can do no harm
 
 Sqp::Merit Sqp::merit(const Values& values) const noexcept {
   const auto [soft, hard] = work_.excess_of(values.rows);
@@ -89,8 +90,9 @@ Stop Sqp::search(const Prediction& prediction, bool strict) noexcept {
         stop == Stop::Ok && (blind || value(merit(work_.trial_values)) <=
                                           reference - (strict ? 0.25 : 0.01) * length * promise + noise);
     if (good && !hopeful) stop = problem_.evaluate(trial, work_.trial_values, 0.0, true);
-    // A new pivot order is chosen for the trial point, so the solve has to go on from there.
-    if ((good && stop == Stop::Ok) || stop == Stop::BadPivot) {
+    // A new pivot order is chosen for the trial point, so the solve has to go on from there, with no value
+    // of the merit function to go by. Only a short step is safe then.
+    if ((good && stop == Stop::Ok) || (stop == Stop::BadPivot && (good || length * size <= kSafe))) {
       iterate.z = trial.z;
       iterate.w = trial.w;
       work_.values = work_.trial_values;

@@ -104,6 +104,18 @@ void Workspace::step_effects(int index, const Tape& tape, double* table) {
     }
 }
 
+bool Workspace::leave_far_roots() noexcept {
+  if (!problem.strays(iterate)) return false;
+  trial = iterate;
+  problem.left_far_root = false;
+  problem.evaluate(trial, trial_values, 1e-9, false);
+  if (problem.left_far_root)
+    iterate.w = trial.w;
+  else
+    problem.evaluate(iterate, trial_values, 0.0, true);  // back to the solution's factors
+  return problem.left_far_root;
+}
+
 void Workspace::clip_inputs() noexcept {
   for (int row = 0; row < problem.n_inputs; ++row) {
     double& input = iterate.z[problem.bounded[row]];

@@ -22,6 +22,8 @@ class Workspace {
   void write_stages(int group, const double* table) noexcept;
   // Slab::effect_on_next at the last linearisation, as a table of paths x steps.
   void step_effects(int group, const Tape& tape, double* table);
+  // Slab::leave_far_roots for a solution of a method that iterates on w itself.
+  bool leave_far_roots() noexcept;
   // Puts the inputs of the iterate exactly within their bounds.
   void clip_inputs() noexcept;
   // The largest |step| / max(1, |z|).

@@ -14,6 +14,7 @@ from recede.lowering.block import SECOND
 from recede.lowering.horizon import Horizon, Solution
 from recede.lowering.native import Stop, core
 from recede.lowering.transcription import Transcription
+from recede.methods.astray import count_long_steps, is_astray
 from recede.methods.background import Job, Predictor
 from recede.methods.converged import Converged
 from recede.methods.options import AdvancedStep, converging
@@ -56,7 +57,7 @@ class Advanced(Runner):
         self._job: Job | None = None
         self._measured: np.ndarray | None = None  # by the last feedback, until the next prepare
         self._started = self._solved = False
-        self._iterations = 0
+        self._iterations = self._long_steps = 0
         self._rti: Any = None  # the prepared correction
         self._note = ""  # about it
         self._stiffened: np.ndarray | None = None  # the rows that it cannot release
@@ -91,9 +92,10 @@ class Advanced(Runner):
         measured, before = self._measured, self._time
         self._goals, self._time, self._rti, self._measured = goals, time, None, None
         elapsed = self._samples_since(before)
+        clock_set = not 0 <= elapsed <= self._reach or (elapsed == 0 and measured is not None)
         if not self._started:
             self._solve(self._transcription.pieces.declared_start(inputs), inputs, time)
-        elif not 0 <= elapsed <= self._reach or (elapsed == 0 and measured is not None):  # the clock was set
+        elif clock_set or (measured is not None and is_astray(self.horizon.engine, self._long_steps)):
             self._overtake()
             self._solved = False
         elif measured is not None and self._job is None:
@@ -184,7 +186,7 @@ class Advanced(Runner):
                 )
         self._overtake()
         outcome = self._solve(start, inputs, self._time)
-        self.horizon, self._pending = self._newest.horizon, False
+        self.horizon, self._pending, self._long_steps = self._newest.horizon, False, 0
         if not self._solved:
             self._measured = None
         outcome.note = outcome.note or _SOLVED_NOW
@@ -220,18 +222,19 @@ class Advanced(Runner):
             self._pending = False
             if self.horizon.engine.method("Rti").finish() is not _OK:
                 self._measured, self._solved = None, False
+            self._long_steps = count_long_steps(self.horizon.engine, self._long_steps)
         return _padded(self.horizon.solution(), len(self._transcription.intervals))
 
     def save(self) -> Any:
         job = self._job and self._job.for_later()
         dropped = next((key for key, horizon in self._corrections.items() if horizon is self.horizon), None)
         return (
-            (self._newest.save(), self._spare.save(), dropped, self.horizon.save()),
+            (self._newest.save(), self._spare.save(), dropped, self.horizon.save(), self._long_steps),
             (job, self._measured, self._time, self._solved, self._started, self._iterations),
         )
 
     def load(self, saved: Any) -> None:
-        (newest, spare, dropped, horizon), rest = saved
+        (newest, spare, dropped, horizon, self._long_steps), rest = saved
         self._job, self._measured, self._time, self._solved, self._started, self._iterations = rest
         self._newest.load(newest)
         self._spare.load(spare)

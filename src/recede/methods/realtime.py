@@ -10,6 +10,7 @@ from recede.lowering.block import FIRST
 from recede.lowering.horizon import Horizon, Solution
 from recede.lowering.native import Stop, core
 from recede.lowering.transcription import Transcription
+from recede.methods.astray import count_long_steps, is_astray
 from recede.methods.options import RTI
 from recede.methods.runner import MODEL_FAULTS, Failure, Outcome, Runner
 from recede.problem.goals import Goals
@@ -31,7 +32,7 @@ class RealTime(Runner):
         self._news = False
         self._refreshed = ""
         self._last_step = np.inf
-        self._growing = 0
+        self._growing = self._long_steps = 0
 
     @property
     def _rti(self) -> Any:
@@ -40,17 +41,20 @@ class RealTime(Runner):
     def prepare(self, goals: Goals, time: float, inputs: np.ndarray) -> None:
         horizon = self.horizon
         repeated = self._stop is not None and time == horizon.time
+        astray = self._stop is None and horizon.has_plan and is_astray(horizon.engine, self._long_steps)
         news = horizon.move_to(goals, time, self._shift)
         if repeated and not news:
             return
         self._news = news
+        if astray:
+            horizon.has_plan = False
         if horizon.has_plan:
             self._stop = self._prepare()
         elif self._last_step == np.inf:
             horizon.engine.start[:] = horizon.transcription.pieces.declared_start(inputs)
             self._stop = self._restart(inputs, "first sample")
         else:
-            self._stop = Stop.NO_PROGRESS  # the last step failed, so wait for the state
+            self._stop = Stop.NO_PROGRESS  # the last step failed or went astray, so wait for the state
 
     def _prepare(self) -> Any:
         return self._refresh("exact")
@@ -65,6 +69,7 @@ class RealTime(Runner):
 
     def _restart(self, inputs: np.ndarray, reason: str) -> Any:
         self.horizon.restart(inputs)
+        self._long_steps = 0
         stop = self._refresh(reason)
         if stop in MODEL_FAULTS:
             self.horizon.restart(inputs, nudge=True)
@@ -120,11 +125,12 @@ class RealTime(Runner):
     def solution(self) -> Solution:
         if self._rti.finish() is not _OK:
             self.horizon.has_plan = False
+        self._long_steps = count_long_steps(self.horizon.engine, self._long_steps)
         return self.horizon.solution()
 
     def save(self) -> Any:
-        return self.horizon.save(), self._last_step, self._growing
+        return self.horizon.save(), self._last_step, self._growing, self._long_steps
 
     def load(self, saved: Any) -> None:
-        horizon, self._last_step, self._growing = saved
+        horizon, self._last_step, self._growing, self._long_steps = saved
         self.horizon.load(horizon)

@@ -16,6 +16,7 @@ from recede.methods.options import SQP, InteriorPoint, Ipopt
 
 _STALLED = (Stop.NOT_CONTRACTING, Stop.NO_PROGRESS, Stop.ITERATION_LIMIT, Stop.QP_FAILED)
 _COLD_BARRIER = 0.1
+_ROOT_ATTEMPTS = 3
 _BROKEN = 1e-6  # a scaled excess that counts as a broken limit
 
 
@@ -31,9 +32,23 @@ class Report:
 def solve(method: SQP | InteriorPoint | Ipopt, engine: Engine, warm: bool, deadline: float) -> Report:
     if isinstance(method, SQP):
         return _sqp(method, engine, deadline)
-    if isinstance(method, InteriorPoint):
-        return _interior_point(method, engine, warm, deadline)
-    return _ipopt(method, engine, warm, deadline)
+    return _collocation(method, engine, warm, deadline)
+
+
+def _collocation(method: InteriorPoint | Ipopt, engine: Engine, warm: bool, deadline: float) -> Report:
+    """These iterate on the stage values too, so nothing keeps them off a spurious root of their equations."""
+    iterations = 0
+    for _ in range(_ROOT_ATTEMPTS):
+        if isinstance(method, InteriorPoint):
+            report = _interior_point(method, engine, warm, deadline)
+        else:
+            report = _ipopt(method, engine, warm, deadline)
+        report.iterations = iterations = iterations + report.iterations
+        if report.stop is not Stop.OK or not engine.work.leave_far_roots():
+            return report
+        warm = False
+    report.stop = Stop.NO_PROGRESS
+    return report
 
 
 def _sqp(method: SQP, engine: Engine, deadline: float) -> Report:
@@ -51,7 +66,7 @@ def _sqp(method: SQP, engine: Engine, deadline: float) -> Report:
     sqp = engine.method("Sqp")
     if automatic and stop in _STALLED and iterations < method.max_iterations:
         rest = InteriorPoint(method.tol, max_iterations=method.max_iterations - iterations, hand_over=False)
-        report = _interior_point(rest, engine, True, deadline)
+        report = _collocation(rest, engine, True, deadline)
         report.iterations += iterations
         report.note = "SQP was too slow here, so the interior point took over."
         return report
