@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import recede as rc
+from recede.cases import cart_pole
 
 LEFT, _, RIGHT = np.sort(np.roots([4, 0, -4 + 0.2, -0.2]))  # of (u^2 - 1)^2 + 0.1 (u - 1)^2
 
@@ -83,3 +84,12 @@ def test_a_guess_that_fails_leaves_the_usual_start():
 def test_bad_guesses_are_refused(guess, error, text):
     with pytest.raises(error, match=text):
         wells().start_from(guess)
+
+
+@pytest.mark.parametrize("method", [None, rc.InteriorPoint()])
+def test_one_wild_reading_does_not_leave_a_plan_that_lets_the_pole_fall(method):
+    mpc, upright = cart_pole.controller(method), [0.0, 0.5, 0.0, 0.0]
+    first = mpc.step(upright)
+    mpc.step([0.0, 2.93, 0.0, 0.0])
+    move = mpc.step(upright)
+    assert move.cost == pytest.approx(first.cost, rel=1e-6) and max(move.starts) > 5 * first.cost

@@ -8,8 +8,10 @@ from hard.verdict import FAULTS, LARGEST_RESIDUAL, draw, outcomes
 
 import recede as rc
 
+SCALED_TOO_LARGE = [pytest.param(seed, id=f"an input scaled far too large, {seed}") for seed in (967, 3574)]
 
-@pytest.mark.parametrize("seed", [*seeds(30, 2000), pytest.param(967, id="an input scaled far too large")])
+
+@pytest.mark.parametrize("seed", [*seeds(30, 2000), *SCALED_TOO_LARGE])
 def test_an_answer_is_optimal_or_says_that_it_is_not(seed):
     problem, method = draw(seed)
     results, alike = outcomes(problem, method)
@@ -39,7 +41,7 @@ def test_the_filter_gives_the_same_answer_in_any_units(seed):
         return np.array([[each.x["x"], each.std["x"]] for each in problem.estimator(rc.EKF, units)]) / units.x
 
     odd, natural = estimates(problem.units(True)), estimates(problem.units(False))
-    # A filter that has diverged can be chaotic: then the last bit of its start decides the answer in any units.
+    # A filter that has diverged can be chaotic: then the last bit of its start decides, in any units.
     problem.mean = problem.mean * (1 + 1e-15)
     decided = np.isclose(estimates(problem.units(False)), natural, rtol=1e-5, atol=1e-8).all(axis=(1, 2))
     assert decided[:2].all()

@@ -22,4 +22,4 @@ def rod(method, horizon):
 @pytest.mark.parametrize("method", [rc.RTI, rc.SQP, rc.InteriorPoint])
 def test_one_long_iteration_is_interrupted(method, linear_solver):
     mpc = rod(method(linear_solver=linear_solver), 300)
-    interrupt(lambda: mpc.step(np.ones(400)), after=2.5)
+    interrupt(lambda: [mpc.step(np.ones(400)) for _ in range(3)], after=2.5)  # one may end sooner

@@ -38,6 +38,18 @@ def advance(model, duration, integrands=()):
     return plant.advance(*(layout.value for layout in system.layouts), 0.0, duration)
 
 
+def test_a_hasty_plant_gives_up_where_a_patient_one_takes_very_many_steps():
+    m = rc.Model()
+    a, b = m.state("a", 1.0), m.state("b", 0.0, scale=1)
+    m.ode([a, b], [b, -a])
+    system = System.of(m)
+    start = [*(layout.value for layout in system.layouts), 0.0]
+    assert Plant(system, hasty=True).advance(*start, 10)[0][0] == pytest.approx(np.cos(10), abs=1e-6)
+    assert Plant(system).advance(*start, 1000)[0][0] == pytest.approx(np.cos(1000), abs=1e-5)
+    with pytest.raises(ValueError, match="The simulation failed"):
+        Plant(system, hasty=True).advance(*start, 1000)
+
+
 @pytest.mark.parametrize(
     ("residual", "x", "declared", "root"),
     [

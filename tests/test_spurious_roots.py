@@ -34,7 +34,7 @@ def test_noise_far_beyond_the_scales_does_not_pass_for_a_plan_gone_astray(method
     m = rc.Model()
     m.ode(x := m.state("x", 0.0, scale=0.01), m.input("u", 0.0, scale=1) - x)
     mpc = rc.MPC(m, 1.0, 5, [rc.Track("x", 0), rc.Track("u", 0)], method=method)
-    assert not any([mpc.step([0.5 * k * (-1) ** k]).message for k in range(10)])
+    assert not any(mpc.step([0.5 * k * (-1) ** k]).message for k in range(10))
 
 
 @pytest.mark.parametrize("seed", [18, pytest.param(48, marks=pytest.mark.long)])

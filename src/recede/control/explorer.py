@@ -12,6 +12,7 @@ from recede.control import excess
 from recede.control.guesses import Guesses, Rows
 from recede.control.guide import Course
 from recede.control.inputs import input_bounds
+from recede.control.move import Move
 from recede.control.plan import Plan, later, plan_of
 from recede.control.settings import Settings
 from recede.lowering.horizon import Horizon
@@ -24,6 +25,7 @@ from recede.model.plant import Plant
 from recede.problem.goals import Goals
 
 _KNOTS = 4  # of a random input trajectory
+_LONG_SOLVE = 10  # iterations
 _BETTER = 1e-9  # relative; of two equal minima the first stays
 
 
@@ -31,6 +33,18 @@ def needs_rescue(runner: Runner, outcome: Outcome) -> bool:
     """Whether a solve to convergence lost its way, so that a start at the target is worth its time."""
     final = (Stop.TIME_LIMIT, Stop.ITERATION_LIMIT)  # infeasibility is only a local finding
     return isinstance(runner, Converged) and outcome.failure is not None and outcome.failure.stop not in final
+
+
+def may_be_misled(runner: Runner, outcome: Outcome, last: Move | None, x: np.ndarray) -> bool:
+    """Whether a solve to convergence had far to go from a plan that was made for a very different state."""
+    if (
+        outcome.iterations < _LONG_SOLVE
+        or outcome.failure
+        or last is None
+        or not isinstance(runner, Converged)
+    ):
+        return False
+    return bool((np.abs(x - last.plan._x[0]) > runner.horizon.transcription.system.x.scale).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +77,7 @@ class Explorer:
 
     @cached_property
     def _plant(self) -> Plant:
-        return Plant(self._system)
+        return Plant(self._system, hasty=True)
 
     def best(
         self, guesses: Guesses, now: Instant, last_plan: Plan | None

@@ -36,6 +36,7 @@ class Guesses:
 
 
 RESCUE = Guesses(("target",), 0, 0, False)
+RECONSIDER = Guesses(("plan", "target"), 0, 0, False)
 RESUME = Guesses(("plan",), 0, 0, False)
 
 

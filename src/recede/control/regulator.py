@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from recede.control.estimates import Displaced, read_state, warn_of_clocks, with_estimates, without_estimates
-from recede.control.explorer import Explorer, Instant, needs_rescue
+from recede.control.explorer import Explorer, Instant, may_be_misled, needs_rescue
 from recede.control.fallback import fallback
-from recede.control.guesses import RESCUE, RESUME, Guesses
+from recede.control.guesses import RECONSIDER, RESCUE, RESUME, Guesses
 from recede.control.guide import Course, Guide
 from recede.control.inputs import clip_input, limits_to_clip
 from recede.control.move import Move
+from recede.control.plan import Plan, plan_of
 from recede.control.sensitivity import Sensitivity, derivatives_of, sensitivity
 from recede.control.settings import Settings, checked_method
 from recede.estimation import Estimate
@@ -204,6 +205,14 @@ class Regulator:
             outcome = runner.feedback(start, self._last)
             if guide and needs_rescue(runner, outcome) and np.isfinite(self._explore(RESCUE, start)).any():
                 outcome = runner.feedback(start, self._last)
+            elif (
+                may_be_misled(runner, outcome, self.move, x)
+                and not starts
+                and self.settings.time_limit == np.inf
+            ):
+                starts = self._explore(RECONSIDER, start, plan_of(runner.solution()))
+                spent, outcome = outcome.iterations, runner.feedback(start, self._last)
+                outcome.iterations += spent
         if outcome.failure is None:
             scale = system.u.scale
             last = outcome.inputs[: len(scale)].copy()
@@ -235,12 +244,14 @@ class Regulator:
         checked = Guesses.of(self.goals, len(self.settings.intervals), given, random, seed, always)
         self.guesses = checked if given or random else None
 
-    def _explore(self, guesses: Guesses, start: np.ndarray) -> tuple[float, ...]:
+    def _explore(self, guesses: Guesses, start: np.ndarray, plan: Plan | None = None) -> tuple[float, ...]:
+        """The guess "plan" is `plan`, or else that of the last move."""
+        plan = self.move.plan if plan is None and self.move else plan
         self._explorer = self._explorer or Explorer(self.settings, self.transcription, self.goals)
         course = self._next_course
         goals = self._guide.fill(self.goals, course) if self._guide else self.goals
         now = Instant(goals, self.time, start, self._last, course)
-        best, costs = self._explorer.best(guesses, now, self.move.plan if self.move else None)
+        best, costs = self._explorer.best(guesses, now, plan)
         if best is not None:
             self.runner.adopt(best)
         return costs

@@ -37,7 +37,7 @@ class Predictor:
 
     @cached_property
     def _plant(self) -> Plant:
-        return Plant(self._system)
+        return Plant(self._system, hasty=True)
 
     def planned(self, horizon: Horizon, inputs: np.ndarray, samples: int) -> np.ndarray | None:
         """The plan's own state, if it has a node there and the plant got its first input."""

@@ -17,18 +17,19 @@ from recede.model.system import System
 
 _TOLERANCE = 1e-10
 _SLIGHT = 1e-7  # of a scale: an overshoot of a bound that may be an error of integration
-_CAREFUL_STEPS = 5000
+_MOST_STEPS, _HASTY_STEPS, _CAREFUL_STEPS = 100_000, 3000, 5000
 
 
 class Plant:
     """Advances a system by SUNDIALS (CVODES or IDAS), or by its map if it is discrete.
 
     Each integrand is a function (x, z, u, p, t) or (x, z, u, p, t, extra) -> column. All that take `extra`
-    receive the same vector.
+    receive the same vector. A `hasty` plant gives up early on a hard interval, for a controller that only
+    wants a guess and has a sample to meet.
     """
 
-    def __init__(self, system: System, integrands: Iterable[ca.Function] = ()) -> None:
-        self.system = system
+    def __init__(self, system: System, integrands: Iterable[ca.Function] = (), hasty: bool = False) -> None:
+        self.system, self._hasty = system, hasty
         integrands = self._integrands = list(integrands)
         extra = ca.SX.sym("extra", max((f.numel_in(5) for f in integrands if f.n_in() > 5), default=0))
         arguments = [*system.arguments, extra]
@@ -55,7 +56,7 @@ class Plant:
         options = {
             "reltol": _TOLERANCE,
             "abstol": _TOLERANCE / 100,
-            "max_num_steps": 100_000,
+            "max_num_steps": _HASTY_STEPS if self._hasty else _MOST_STEPS,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
             "linear_solver": "csparse",
@@ -132,7 +133,7 @@ class Plant:
         rounding = Rounding(self.system, _TOLERANCE / 100, given_inputs=True)
         integrands = [rounding.function(f) if f.n_in() == 5 else f for f in self._integrands]
         system = rounding.system()
-        return None if system is self.system else (Plant(system, integrands), rounding)
+        return None if system is self.system else (Plant(system, integrands, self._hasty), rounding)
 
     def _along_bounds(self, *arguments: Any) -> tuple[np.ndarray, ...] | None:
         """With roots rounded below the tolerance, for a tank that is all but empty, but not overdrawn."""
@@ -172,6 +173,8 @@ class Plant:
 
         This either gets through where SUNDIALS did not, or finds the place at which the model breaks down.
         """
+        if self._hasty:
+            raise self._failure(x, z, u, p, t)
         from scipy.integrate import LSODA
 
         system, n = self.system, self.system.x.size
