@@ -16,7 +16,8 @@ test-long: .venv/tools
 
 # The core under AddressSanitizer and UndefinedBehaviorSanitizer. Needs GCC on x86-64 Linux.
 SANITIZED := tape form integrators random_problems random_trees crowded interior_point sensitivity stored_jacobians \
-	error_control estimation_linear estimation_limits enclosures bound_parameters hard_problems odd_arrays weak_effects
+	error_control estimation_linear estimation_limits enclosures bound_parameters hard_problems odd_arrays weak_effects \
+	spurious_roots
 test-sanitized: | $(BIN)/python
 	$(PYTHON) -m venv .venv-sanitized
 	$(BIN)/python -m pip --python .venv-sanitized install --quiet --group dev . -C build-dir=build/sanitized \
