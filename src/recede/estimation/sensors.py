@@ -50,7 +50,7 @@ class Sensors:
         self._weights: dict[bytes, np.ndarray] = {}
 
     def _name(self, key: Any) -> str:
-        name = key if isinstance(key, str) else self._system.quantity(key).name
+        name = self._system.name_of(key)
         if name not in self.slices:
             raise unknown(name, self.slices, "sensor")
         return name

@@ -67,7 +67,7 @@ class Task:
         names = [names] if isinstance(names, str | ca.SX) else names
         if not isinstance(names, list | tuple) or not all(isinstance(name, str | ca.SX) for name in names):
             raise TypeError(f"parameters must be a list of names or symbols, not {names!r}.")
-        names = [name if isinstance(name, str) else system.quantity(name).name for name in names]
+        names = [system.name_of(name) for name in names]
         if not names:
             raise ValueError("parameters is empty. Name a parameter to fit, or a state to fit its start.")
         self.named = unknowns(system, self._experiments, names, "parameters", "fitted")

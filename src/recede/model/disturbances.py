@@ -83,7 +83,7 @@ def _read(system: System, kind: str, names: Any) -> list[Disturbance]:
     }[kind]
     found = []
     for what, value in names.items() if isinstance(names, Mapping) else ((each, 1.0) for each in names):
-        name = what if isinstance(what, str) else system.quantity(what).name
+        name = system.name_of(what)
         if name not in choices or name in system.disturbances:
             if name.rpartition("[")[0] in choices:
                 raise ValueError(

@@ -185,6 +185,10 @@ class System:
         """The quantity in this system's symbols."""
         return quantity.function(*self.arguments)
 
+    def name_of(self, what: Any) -> str:
+        """Text stays as it is, unchecked; a symbol or an expression gives its name."""
+        return what if isinstance(what, str) else self.quantity(what).name
+
     def quantity(self, what: Any) -> Quantity:
         """From a name (of a variable, an output or an element, "c[2]"), an expression or a list of those."""
         if isinstance(what, Quantity):
