@@ -184,24 +184,26 @@ Stop Problem::evaluate(Group& group, Bundle& bundle, Iterate& iterate, Values& v
       slab.xu = bundle.slabs[0].xu;
       std::copy_n(next, block.nx, slab.xu.begin());
     }
-    const auto guess = [&](Lanes* w) {
+    const auto guess = [&] {
       for (int i = 0; i < block.nw; ++i)
-        w[i] = block.guess_state[i] >= 0 ? slab.xu[block.guess_state[i]]
-               : step > 0                ? point.w[i - block.nw]
-                                         : Lanes(group.guess[i]);
+        point.w[i] = block.guess_state[i] >= 0 ? slab.xu[block.guess_state[i]]
+                     : step > 0                ? point.w[i - block.nw]
+                                               : Lanes(group.guess[i]);
       slab.factored = false;
-      return w;
     };
     const bool warm = std::exchange(slab.has_guess, true);
-    if (!warm) guess(point.w);
+    if (!warm) guess();
     Stop stop = Stop::Ok;
     if (stage_tol > 0.0 && block.nw > 0) {
       stop = slab.converge(group.bench, point, stage_tol);
       if (warm && (stop == Stop::NonFinite || stop == Stop::StagesDiverged)) {
-        guess(point.w);
+        guess();
         stop = slab.converge(group.bench, point, stage_tol);
       } else if (warm && stop == Stop::Ok && slab.strays(point.w)) {
-        left_far_root |= slab.leave_far_roots(group.bench, point, guess(group.bench.guess.data()), stage_tol);
+        Lanes* const root = group.bench.root.data();
+        std::copy_n(point.w, block.nw, root);
+        guess();
+        left_far_root |= slab.leave_far_roots(group.bench, point, root, stage_tol);
       }
     }
     if (stop == Stop::Ok)

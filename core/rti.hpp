@@ -34,11 +34,11 @@ class Rti {
   bool with_costates = false;  // needed by every later step that is not GaussNewton
   double stage_tol = 1e-6;     // what is left enters the linearisation, so it counts only squared
 
-  Doubles inputs;  // at the root, from the last feedback
+  Doubles inputs;        // at the root, from the last feedback
+  double longest = 0.0;  // the largest change of a state or an input in `finish`
   // In the inputs, by the largest scaled change:
   double leftover = 0.0;   // the near half of the step that was prepared, before any news of the state
   double last_step = 0.0;  // the whole step of the last feedback
-  double longest = 0.0;    // the largest change of a state or an input in `finish`
   double shortfall = 0.0;  // what regularising its QP has cost `inputs`
 
  private:

@@ -22,7 +22,6 @@ Bench::Bench(const Block& block)
       base(block.nw),
       direction(block.nw),
       product(block.curved.size()),
-      guess(block.nw),
       root(block.nw) {}
 
 Slab::Slab(const Block& block, std::shared_ptr<const Elimination> order)
@@ -164,16 +163,13 @@ Lanes Slab::excursion(const Lanes* w) const noexcept {
 
 bool Slab::strays(const Lanes* w) const noexcept { return first_above(excursion(w), kFar) >= 0; }
 
-bool Slab::leave_far_roots(Bench& bench, Point point, const Lanes* guess, double tol) noexcept {
-  const int nw = block_->nw;
-  const auto take = [&](const Lanes* from, int lane) {
-    for (int i = 0; i < nw; ++i) point.w[i][lane] = from[i][lane];
+bool Slab::leave_far_roots(Bench& bench, Point point, const Lanes* root, double tol) noexcept {
+  const auto keep_root = [&](int lane) {
+    for (int i = 0; i < block_->nw; ++i) point.w[i][lane] = root[i][lane];
   };
-  const Lanes before = excursion(point.w);
-  std::copy_n(point.w, nw, bench.root.begin());
+  const Lanes before = excursion(root);
   for (int lane = 0; lane < kLanes; ++lane)
-    if (before[lane] > kFar) take(guess, lane);
-  factored = false;
+    if (!(before[lane] > kFar)) keep_root(lane);
   const bool solved = converge(bench, point, tol) == Stop::Ok;
   factored = factored && solved;
   const Lanes after = excursion(point.w);
@@ -182,7 +178,7 @@ bool Slab::leave_far_roots(Bench& bench, Point point, const Lanes* guess, double
     if (solved && before[lane] > kFar && after[lane] < 0.9 * before[lane])
       left = true;
     else
-      take(bench.root.data(), lane);
+      keep_root(lane);
   return left;
 }
 

@@ -10,7 +10,7 @@ namespace recede {
 struct Bench {
   explicit Bench(const Block& block);
   TapeRunner values, linearize, hessian;
-  std::vector<Lanes> zeros, local, base, direction, product, guess, root;
+  std::vector<Lanes> zeros, local, base, direction, product, root;
 };
 
 // A slab's part of an iterate and of the function values there.
@@ -29,12 +29,12 @@ class Slab {
   // Damped Newton on G = 0, with old factors for as long as they contract well. Leaves the values stale.
   Stop converge(Bench& bench, Point point, double tol) noexcept;
 
-  // How far the stage values lie from the state that the step starts at. Relative, for each lane.
-  Lanes excursion(const Lanes* w) const noexcept;
+  // Whether any lane has stage values far from the state that the step starts at.
   bool strays(const Lanes* w) const noexcept;
   // A warm start stays on whichever root of G it is near, even one that the motion never reaches. For lanes
-  // that stray this solves again from `guess`, and takes that root if it is nearer. Returns whether it did.
-  bool leave_far_roots(Bench& bench, Point point, const Lanes* guess, double tol) noexcept;
+  // whose `root` strays, this solves again from the fresh guess in `point`. Each lane ends with `root` unless
+  // it has found a nearer one. Returns whether any has.
+  bool leave_far_roots(Bench& bench, Point point, const Lanes* root, double tol) noexcept;
 
   // Fills `change` from its x and u part, for equations that are off by `equations` (or null) and defined
   // variables that are off by `offsets` (or null).
@@ -71,6 +71,7 @@ class Slab {
  private:
   const Lanes* coefficients() const { return jacobian_.data() + block_->n_stage_nonzeros(); }
   Stop check(const Lanes& probe, double limit, Stop failure) noexcept;
+  Lanes excursion(const Lanes* w) const noexcept;  // from the starting state; relative, for each lane
   void solve(const Lanes* equations, Lanes* local) const noexcept;
   Lanes newton_step(Bench& bench, const Lanes* equations, const Lanes* reference) const noexcept;
 
